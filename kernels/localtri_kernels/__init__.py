@@ -1,0 +1,10 @@
+"""The operations of a decoder and its cache, on tensors and nothing else.
+
+`reference` defines each operation in plain PyTorch. `gpu` has the same operations in Triton, and
+`cpu` has those that are worth tuning for a processor.
+"""
+
+from localtri_kernels.interface import Kernels
+from localtri_kernels.tensors import KV, HeadNorms, Int4Weight, Partial, Rotation
+
+__all__ = ["KV", "HeadNorms", "Int4Weight", "Kernels", "Partial", "Rotation"]

@@ -1,0 +1,1 @@
+"""The operations in Triton: each kernel beside its launcher."""

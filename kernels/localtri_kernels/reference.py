@@ -1,0 +1,184 @@
+"""Every operation in plain PyTorch: its definition, the oracle of the other paths, and their stand-in.
+
+Arithmetic is in float32 whatever the tensors' types. Nothing here reads a device's memory from the
+host, so each operation can be captured in a CUDA graph.
+"""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from localtri_kernels.tensors import KV, HeadNorms, Int4Weight, Partial, Rotation
+
+SLAB = 1 << 23  # elements in the largest temporary, so that standing in for a kernel needs little memory
+
+
+def unpack_nibbles(words: Tensor) -> Tensor:
+    """int32 [..., n] → int32 [..., 8n], lowest nibble first."""
+    shifts = torch.arange(0, 32, 4, dtype=torch.int32, device=words.device)
+    return (words[..., None] >> shifts).bitwise_and_(15).flatten(-2)
+
+
+def dequantise(weight: Int4Weight) -> Tensor:
+    """The matrix in float32 [out, in], which holds every product of a 16-bit scale exactly."""
+    codes = unpack_nibbles(weight.words).unflatten(1, (-1, weight.group)).float()
+    return codes.sub_(weight.zeros[..., None]).mul_(weight.scales[..., None]).flatten(1)
+
+
+def matmul(x: Tensor, weight: Int4Weight, bias: Tensor | None) -> Tensor:
+    """x [tokens, in] → `x Wᵀ + bias` [tokens, out], in x's type."""
+    out = x.new_empty(x.shape[0], weight.outputs)
+    wide = x.float()
+    step = max(1, SLAB // weight.inputs)
+    for start in range(0, weight.outputs, step):
+        rows = slice(start, start + step)
+        slab = dequantise(Int4Weight(weight.words[rows], weight.scales[rows], weight.zeros[rows]))
+        out[:, rows] = F.linear(wide, slab, None if bias is None else bias[rows].float())
+    return out
+
+
+def rms_norm(x: Tensor, weight: Tensor, eps: float) -> Tensor:
+    x = x.float()
+    return x * torch.rsqrt(x.square().mean(-1, keepdim=True) + eps) * weight.float()
+
+
+def add_norm(x: Tensor, residual: Tensor, weight: Tensor, eps: float) -> Tensor:
+    """Add x [tokens, hidden] into the float32 `residual` in place, and return its norm in x's type."""
+    return rms_norm(residual.add_(x), weight, eps).to(x.dtype)
+
+
+def swiglu(gate_up: Tensor) -> Tensor:
+    """[tokens, 2n], the gate first → `silu(gate) · up` [tokens, n]."""
+    gate, up = gate_up.chunk(2, dim=-1)
+    return F.silu(gate.float()).mul_(up).to(gate_up.dtype)
+
+
+def hadamard(x: Tensor) -> Tensor:
+    """The orthonormal Walsh-Hadamard transform, in Sylvester's order, of the last dimension.
+
+    That dimension is a power of two. The transform is its own inverse.
+    """
+    size = x.shape[-1]
+    for level in range(size.bit_length() - 1):
+        a, b = x.unflatten(-1, (-1, 2, 1 << level)).unbind(-2)
+        x = torch.stack((a + b, a - b), dim=-2).flatten(-3)
+    return x / math.sqrt(size)
+
+
+def split_heads(
+    qkv: Tensor, kv_heads: int, head_dim: int, norms: HeadNorms | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The fused projection → float32 queries, keys and values [tokens, heads, head_dim], before RoPE."""
+    heads = qkv.float().unflatten(1, (-1, head_dim))
+    q, k, v = heads.split([heads.shape[1] - 2 * kv_heads, kv_heads, kv_heads], dim=1)
+    if norms is not None:
+        q, k = rms_norm(q, norms.query, norms.eps), rms_norm(k, norms.key, norms.eps)
+    return q, k, v
+
+
+def rope_write(
+    qkv: Tensor, rotation: Rotation, norms: HeadNorms | None, cache: KV, slots: Tensor, rows: Tensor
+) -> Tensor:
+    """Norm and rotate each head, store the keys and values, and return the queries.
+
+    qkv is [tokens, (heads + 2 kv_heads) · head_dim] and the cache [slots, kv_heads, rows, head_dim].
+    Token t goes to row `rows[t]` of slot `slots[t]`, both int32 [tokens]. The queries come back
+    [tokens, heads, head_dim] in qkv's type, turned as the keys are if the cache is int8.
+    """
+    _, kv_heads, _, head_dim = cache.keys.shape
+    q, k, v = split_heads(qkv, kv_heads, head_dim, norms)
+    q, k = _rotate(q, rotation), _rotate(k, rotation)
+    if cache.quantised:
+        q, k = hadamard(q), hadamard(k)
+    for x, store, scales in ((k, cache.keys, cache.key_scales), (v, cache.values, cache.value_scales)):
+        if scales is not None:
+            scale = x.abs().amax(-1).clamp_min(1e-20) / 127
+            scales[slots, :, rows] = scale
+            x = torch.round(x / scale[..., None])
+        store[slots, :, rows] = x.to(store.dtype)
+    return q.to(qkv.dtype)
+
+
+def _rotate(x: Tensor, rotation: Rotation) -> Tensor:
+    real, imag = x.chunk(2, dim=-1)
+    cos, sin = rotation.cos[:, None], rotation.sin[:, None]
+    return torch.cat((real * cos - imag * sin, imag * cos + real * sin), dim=-1)
+
+
+def widen(rows: Tensor, scales: Tensor | None) -> Tensor:
+    """Stored rows in float32. Keys from int8 stay turned."""
+    return rows.float() if scales is None else rows.float() * scales[..., None]
+
+
+def merge(first: Partial, second: Partial) -> Partial:
+    """Attention over two disjoint sets of keys, from attention over each."""
+    lse = torch.logaddexp(first.lse, second.lse)
+    share = (second.lse - lse).exp()[..., None]
+    return Partial(torch.lerp(first.out, second.out, share), lse)
+
+
+def attend(q: Tensor, kv: KV, causal: bool, earlier: Partial | None) -> Partial:
+    """Attention of q [tokens, heads, head_dim] over all of kv [kv_heads, rows ≥ 1, head_dim].
+
+    Logits are scaled by `head_dim^-½`, and query head h reads KV head `h // (heads / kv_heads)`.
+    If `causal`, the queries' own keys are the last rows, and each query sees no row after its own.
+    The result includes `earlier`, whose tensors it may overwrite.
+    """
+    tokens, heads, head_dim = q.shape
+    keys, values = widen(kv.keys, kv.key_scales), widen(kv.values, kv.value_scales)
+    grouped = q.float().unflatten(1, (keys.shape[0], -1)) / math.sqrt(head_dim)
+    result = Partial(grouped.new_empty(q.shape), grouped.new_empty(tokens, heads))
+    rows = torch.arange(kv.rows, device=q.device)
+    step = max(1, SLAB // (heads * kv.rows))
+    for start in range(0, tokens, step):
+        some = slice(start, start + step)
+        logits = torch.einsum("thgd,hrd->thgr", grouped[some], keys)
+        if causal:
+            logits.masked_fill_(rows > rows[-tokens:][some, None, None, None], -math.inf)
+        result.lse[some] = logits.logsumexp(-1).flatten(1, 2)
+        result.out[some] = torch.einsum("thgr,hrd->thgd", logits.softmax(-1), values).flatten(1, 2)
+    return result if earlier is None else merge(earlier, result)
+
+
+def attend_decode(q: Tensor, cache: KV, slots: Tensor, rows: Tensor) -> Tensor:
+    """Attention of each token of q [tokens, heads, head_dim] over its own slot, in q's shape and type.
+
+    With the arguments of `rope_write`, token t sees rows 0 to `rows[t]`, both included, of slot
+    `slots[t]`. Later rows may hold anything, NaN too.
+    """
+    if q.device.type == "cpu":  # here the host reads for free, and unused rows need not be touched
+        cache = cache.span(0, int(rows.max()) + 1)
+    kv = cache.map(lambda t: t[slots])
+    unseen = (torch.arange(kv.rows, device=q.device) > rows[:, None])[:, None]
+    grouped = q.float().unflatten(1, (kv.keys.shape[1], -1)) / math.sqrt(q.shape[-1])
+    logits = (grouped @ widen(kv.keys, kv.key_scales).mT).masked_fill_(unseen[:, :, None], -math.inf)
+    values = widen(kv.values, kv.value_scales).masked_fill_(unseen[..., None], 0)
+    return (logits.softmax(-1) @ values).flatten(1, 2).to(q.dtype)
+
+
+def score(kv: KV, centres: Tensor, spreads: Tensor) -> Tensor:
+    """TriAttention's score of each key of kv [kv_heads, rows, head_dim] → float32 [heads, rows].
+
+    `Σ_f Re(u_f · conj(k_f)) + Σ_f spread_f · |k_f|`, where `centres` [heads, head_dim] holds u, laid
+    out as a key is, and `spreads` is [heads, head_dim / 2]. Both are float32.
+    """
+    keys = widen(kv.keys, kv.key_scales)
+    if kv.quantised:
+        keys = hadamard(keys)
+    real, imag = keys.chunk(2, dim=-1)
+    magnitudes = torch.addcmul(real * real, imag, imag).sqrt_()
+    centres, spreads = (t.unflatten(0, (keys.shape[0], -1)) for t in (centres, spreads))
+    return torch.baddbmm(centres @ keys.mT, spreads, magnitudes.mT).flatten(0, 1)
+
+
+def compact(kv: KV, sources: Tensor, targets: Tensor) -> None:
+    """In place, copy row `sources[h, i]` of each head of kv [kv_heads, rows, head_dim] to `targets[h, i]`.
+
+    Both are int64 [kv_heads, moves]. A move to the same row does nothing. No row is in two moves,
+    so they can all run at once.
+    """
+    heads = torch.arange(sources.shape[0], device=sources.device)[:, None]
+    for tensor in kv.tensors:
+        tensor[heads, targets] = tensor[heads, sources]

@@ -1,0 +1,104 @@
+"""The tensor layouts that the operations share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Int4Weight:
+    """A matrix `W[out, in] = (q − zero) · scale`, with a zero and a scale for each group of inputs."""
+
+    words: Tensor  # int32 [out, in / 8]; input 8w + j sits in bits 4j to 4j + 3 of word w
+    scales: Tensor  # float16, bfloat16 or float32 [out, in / group]
+    zeros: Tensor  # uint8 [out, in / group]
+
+    @property
+    def outputs(self) -> int:
+        return self.words.shape[0]
+
+    @property
+    def inputs(self) -> int:
+        return self.words.shape[1] * 8
+
+    @property
+    def group(self) -> int:
+        return self.inputs // self.scales.shape[1]
+
+
+@dataclass(frozen=True)
+class KV:
+    """Rows of keys (after RoPE) and values, one row for each token of each head.
+
+    In int8 each row has a scale, and the keys are also turned by `reference.hadamard`, which spreads
+    their few large channels over the row. Queries are then turned too, so their products are unchanged.
+    Views may have any strides, except that a row, and a head's scales, are contiguous.
+    """
+
+    keys: Tensor  # [..., kv_heads, rows, head_dim]
+    values: Tensor
+    key_scales: Tensor | None = None  # float32 [..., kv_heads, rows], for int8 alone
+    value_scales: Tensor | None = None
+
+    @staticmethod
+    def allocate(shape: tuple[int, ...], dtype: torch.dtype, new: Callable[..., Tensor]) -> "KV":
+        """`new(shape, dtype=...)` makes each tensor, and so decides where the rows live."""
+        scales = [new(shape[:-1], dtype=torch.float32) for _ in range(2 if dtype == torch.int8 else 0)]
+        return KV(new(shape, dtype=dtype), new(shape, dtype=dtype), *scales)
+
+    @property
+    def quantised(self) -> bool:
+        return self.key_scales is not None
+
+    @property
+    def rows(self) -> int:
+        return self.keys.shape[-2]
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return tuple(t for t in (self.keys, self.values, self.key_scales, self.value_scales) if t is not None)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(t.nbytes for t in self.tensors)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "KV":
+        return KV(*(function(t) for t in self.tensors))
+
+    def __getitem__(self, index: int | slice | tuple[int | slice, ...] | None) -> "KV":
+        """A view by the leading dimensions."""
+        return self.map(lambda t: t[index])
+
+    def span(self, start: int, stop: int) -> "KV":
+        """A view of some rows of every head."""
+        dim = self.keys.dim() - 2
+        return self.map(lambda t: t.narrow(dim, start, stop - start))
+
+    def copy_(self, source: "KV", non_blocking: bool = False) -> None:
+        for mine, theirs in zip(self.tensors, source.tensors, strict=True):
+            mine.copy_(theirs, non_blocking=non_blocking)
+
+
+class Rotation(NamedTuple):
+    """RoPE at some positions. Band `f` is the pair `(x[f], x[f + head_dim / 2])`."""
+
+    cos: Tensor  # float32 [tokens, head_dim / 2]
+    sin: Tensor
+
+
+class HeadNorms(NamedTuple):
+    """The RMS norms that Qwen3 applies to each query and key head before RoPE."""
+
+    query: Tensor  # [head_dim]
+    key: Tensor
+    eps: float
+
+
+class Partial(NamedTuple):
+    """Attention over some of the keys, in a form that more keys can be merged into."""
+
+    out: Tensor  # float32 [tokens, heads, head_dim], normalised over those keys
+    lse: Tensor  # float32 [tokens, heads], the natural log of the sum of exp(logit) over them

@@ -1,0 +1,1 @@
+"""Long conversations with a local model, under a fixed KV budget."""

@@ -1,0 +1,1 @@
+"""Profiles: the query statistics by which TriAttention scores keys."""

@@ -1,0 +1,1 @@
+"""From tokens to logits and on to new tokens."""

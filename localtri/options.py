@@ -1,0 +1,138 @@
+"""The options of a model and of an answer. Each is checked once, here, and inner code trusts it."""
+
+import math
+import re
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any, Self
+
+from localtri.errors import OptionError
+
+MEMORY_MODES = ("prune",)
+DTYPES = ("auto", "float16", "bfloat16", "float32")
+KV_DTYPES = ("auto", "model", "int8")
+KERNELS = ("auto", "triton", "torch")
+
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+_UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+
+
+def parse_size(option: str, size: int | str) -> int:
+    """Bytes, from a number or a text such as `22GiB` or `500 MB`."""
+    match = re.fullmatch(r"(\d{1,18}(?:\.\d{1,9})?) ?([kmgt]i?|)b?", str(size).strip().lower())
+    if match is None:
+        raise OptionError(f"--{option} takes a size such as 22GiB or 500MB, not {size!r}.")
+    return int(float(match[1]) * _UNITS[match[2]])
+
+
+def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise OptionError(f"--{option} takes one of {', '.join(choices)}, not {value!r}.")
+
+
+def check_count(option: str, value: object, least: int, most: int = 2**31 - 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, int) or not least <= value <= most:
+        raise OptionError(f"--{option} takes a whole number from {least} to {most}, not {value!r}.")
+
+
+def _check_number(option: str, value: object, least: float, most: float) -> None:
+    if not isinstance(value, int | float) or not math.isfinite(value) or not least <= value <= most:
+        raise OptionError(f"--{option} takes a number from {least:g} to {most:g}, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class _Keywords:
+    def updated(self, **options: Any) -> Self:
+        """A copy with these options set. None leaves an option as it is."""
+        known = [field.name for field in fields(self)]
+        for name in options.keys() - known:
+            raise OptionError(f"There is no option {name!r}. The options are {', '.join(known)}.")
+        return replace(self, **{name: value for name, value in options.items() if value is not None})
+
+
+@dataclass(frozen=True)
+class Options(_Keywords):
+    """How a model is loaded. docs/usage.md describes each option."""
+
+    budget: int | str = "auto"
+    vram: int | str | None = None
+    memory: str = "prune"
+    policy: str = "triattention"
+    window: int = 128
+    sinks: int = 4
+    recent: int = 128
+    context: int | None = None
+    kv_dtype: str = "auto"
+    profile: Path | str | None = None
+    device: str = "auto"
+    dtype: str = "auto"
+    kernels: str = "auto"
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("memory", self.memory, MEMORY_MODES)
+        check_choice("kv-dtype", self.kv_dtype, KV_DTYPES)
+        check_choice("dtype", self.dtype, DTYPES)
+        check_choice("kernels", self.kernels, KERNELS)
+        check_count("window", self.window, 1)
+        check_count("sinks", self.sinks, 0)
+        check_count("recent", self.recent, 0)
+        if self.context is not None:
+            check_count("context", self.context, 2)
+        if self.threads is not None:
+            check_count("threads", self.threads, 1, 1024)
+        if self.vram is not None:
+            parse_size("vram", self.vram)
+        if not re.fullmatch(r"auto|cpu|cuda(:\d{1,3})?", str(self.device)):
+            raise OptionError(f"--device takes auto, cpu, cuda or cuda:N, not {self.device!r}.")
+        self._check_budget()
+
+    def _check_budget(self) -> None:
+        if self.budget in ("auto", "full"):
+            return
+        if not re.fullmatch(r"[0-9]{1,9}", str(self.budget)):
+            raise OptionError(f"--budget takes a number of tokens, auto or full, not {self.budget!r}.")
+        if int(self.budget) < self.least_budget:
+            raise OptionError(
+                f"A budget of {self.budget} leaves no room beside {self.sinks} sinks and {self.recent} "
+                f"recent tokens. Raise --budget to {self.least_budget} or more, or lower --sinks or --recent."
+            )
+
+    @property
+    def least_budget(self) -> int:
+        return self.sinks + self.recent + 1
+
+
+@dataclass(frozen=True)
+class Sampling(_Keywords):
+    """How an answer is written. A model's `generation_config.json` replaces these defaults."""
+
+    temperature: float = 0.7
+    top_p: float = 1.0
+    top_k: int = 0  # 0 keeps every token
+    min_p: float = 0.0
+    presence_penalty: float = 0.0
+    repetition_penalty: float = 1.0
+    seed: int | None = None
+    max_tokens: int | None = None  # None writes until the model stops or the context is full
+    stop: str | tuple[str, ...] | list[str] = ()
+
+    def __post_init__(self) -> None:
+        _check_number("temperature", self.temperature, 0, 100)
+        _check_number("top-p", self.top_p, 0, 1)
+        _check_number("min-p", self.min_p, 0, 1)
+        _check_number("presence-penalty", self.presence_penalty, -2, 2)
+        _check_number("repetition-penalty", self.repetition_penalty, 0.01, 10)
+        check_count("top-k", self.top_k, 0)
+        if self.seed is not None:
+            check_count("seed", self.seed, -(2**63), 2**63 - 1)
+        if self.max_tokens is not None:
+            check_count("max-tokens", self.max_tokens, 1)
+        if not isinstance(self.stop, str | tuple | list) or not all(
+            isinstance(text, str) and text for text in self.stop_strings
+        ):
+            raise OptionError("--stop takes text that is not empty.")
+
+    @property
+    def stop_strings(self) -> tuple[str, ...]:
+        return (self.stop,) if isinstance(self.stop, str) else tuple(self.stop)
