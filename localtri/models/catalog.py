@@ -1,0 +1,45 @@
+"""The models and cards that localtri knows by a short name, from `profiles/catalog.toml`."""
+
+import tomllib
+from dataclasses import dataclass
+from typing import Any
+
+from localtri.storage import shipped_dir
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A model on the Hub."""
+
+    name: str
+    repo: str
+    config: dict[str, Any]  # enough of its config.json to plan its memory with no network
+
+
+@dataclass(frozen=True)
+class Card:
+    """A CUDA card that `localtri fit` can plan for."""
+
+    name: str
+    vram_bytes: int
+
+
+def entries() -> list[Entry]:
+    """Every model, the best first."""
+    catalog = _read()
+    found = []
+    for model in catalog["models"]:
+        config = catalog["families"][model["family"]] | model["config"]
+        if "quantization" in model:
+            config["quantization_config"] = dict(catalog["quantizations"][model["quantization"]])
+        found.append(Entry(model["repo"].partition("/")[2], model["repo"], config))
+    return found
+
+
+def cards() -> dict[str, Card]:
+    """Every card, by a key such as "rtx4090"."""
+    return {key: Card(card["name"], card["vram_gib"] << 30) for key, card in _read()["cards"].items()}
+
+
+def _read() -> dict[str, Any]:
+    return tomllib.loads((shipped_dir() / "catalog.toml").read_text(encoding="utf-8"))

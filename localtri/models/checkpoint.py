@@ -1,0 +1,105 @@
+"""From what a user calls a model to its files: a catalog name, a Hub id or a folder."""
+
+import difflib
+import re
+from pathlib import Path
+from typing import Any, Protocol
+
+from localtri.errors import ModelError
+from localtri.events import Report
+from localtri.models import catalog
+from localtri.models.shards import (
+    CONFIG,
+    Shards,
+    TensorInfo,
+    check_companions,
+    list_files,
+    read_json,
+    readable,
+)
+
+HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
+
+
+class Checkpoint(Protocol):
+    """A model whose config has been read, and none of its weights."""
+
+    name: str  # for people
+    source: str  # a Hub id or an absolute folder
+    config: dict[str, Any]
+
+    def headers(self) -> dict[str, TensorInfo] | None:
+        """Every tensor's type and shape, with no weight downloaded. None for a folder with only a config."""
+
+    def fetch(self, report: Report) -> Shards:
+        """Puts the weights and the tokenizer on this machine, if they are not there yet."""
+
+
+class FolderCheckpoint:
+    """A checkpoint in a folder of the user's."""
+
+    def __init__(self, folder: Path) -> None:
+        files = list_files(folder)
+        if CONFIG not in files:
+            if any(name.lower().endswith(".gguf") for name in files):
+                raise _gguf(folder)
+            raise ModelError(f"{folder} has no {CONFIG}. Name the folder that holds it and the weights.")
+        self.name = folder.name
+        self.source = str(folder)
+        self.config = read_json(folder / CONFIG)
+        self._folder = folder
+
+    def headers(self) -> dict[str, TensorInfo] | None:
+        files = list_files(self._folder)
+        if not any(name.endswith(".safetensors") for name in files):
+            return None
+        return Shards(self._folder).headers
+
+    def fetch(self, report: Report) -> Shards:
+        shards = Shards(self._folder)
+        check_companions(self._folder)
+        return shards
+
+
+def open_checkpoint(model: str | Path) -> Checkpoint:
+    """Finds a model and reads its config. As in transformers, a folder wins over a name that it shares."""
+    text = str(model)
+    if not text.strip():
+        raise ModelError("The model's name is empty. Give a catalog name, a Hub id or a folder.")
+    if not text.isprintable():
+        raise ModelError(f"The model's name {text!r} holds a control character. Type it again.")
+    path = _expand(text)
+    with readable(path):
+        if path.is_dir():
+            return FolderCheckpoint(path.resolve())
+        if path.suffix.lower() == ".gguf":
+            raise _gguf(path)
+        if path.exists():
+            raise ModelError(f"{path} is a file. Name the folder that holds {CONFIG} and the weights.")
+
+    name, _, revision = text.partition("@")
+    repos = {key.lower(): entry.repo for entry in catalog.entries() for key in (entry.name, entry.repo)}
+    repo = repos.get(name.lower(), name)
+    if isinstance(model, str) and HUB_ID.fullmatch(repo):
+        raise ModelError(f"{repo} is on the Hub. Download it and name its folder.")
+    if isinstance(model, Path) or re.search(r"^[.~]|[/\\]", text):
+        raise ModelError(f"There is no folder {path.absolute()}. Check the path.")
+    raise _unknown(name)
+
+
+def _expand(text: str) -> Path:
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:  # ~nobody
+        return Path(text)
+
+
+def _unknown(name: str) -> ModelError:
+    known = {entry.name.lower(): entry.name for entry in catalog.entries()}
+    near = [known[key] for key in difflib.get_close_matches(name.lower(), known, cutoff=0.5)]
+    hint = f"Did you mean {' or '.join(near)}?" if near else f"The catalog has {', '.join(known.values())}."
+    return ModelError(f"Unknown model {name!r}. {hint} A Hub id (owner/name) or a folder also works.")
+
+
+def _gguf(path: Path) -> ModelError:
+    return ModelError(f"{path}: GGUF is not supported; convert it with scripts/gguf-to-awq.")
