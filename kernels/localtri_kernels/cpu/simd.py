@@ -1,0 +1,307 @@
+"""Vectors for numba: just enough of a language to write the CPU kernels as Triton's are written.
+
+numba brings LLVM with it, so these kernels are compiled for the processor at hand with no C compiler.
+A vector may have any constant number of lanes. LLVM splits a long one over registers, which makes it a
+register tile: `repeat` and `spread` then cost nothing, and their product is a tile's outer product.
+
+Memory is named by byte address, and the launchers answer for what is there.
+"""
+
+import operator
+import platform
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import llvmlite.binding
+import numba
+import torch
+from llvmlite import ir
+from numba import types
+from numba.core.cgutils import get_or_insert_function
+from numba.extending import intrinsic, models, overload, register_model
+
+F32, F16, BF16, I8, U8, I32 = range(6)  # how lanes are stored; all but I32 load as float32
+KINDS = {torch.float32: F32, torch.float16: F16, torch.bfloat16: BF16, torch.int8: I8}
+
+_features = numba.config.CPU_FEATURES
+FEATURES = set(
+    (llvmlite.binding.get_host_cpu_features().flatten() if _features is None else _features).split(",")
+)
+AVX512 = "+avx512bw" in FEATURES
+SUPPORTED = {"+avx2", "+fma", "+f16c"} <= FEATURES or platform.machine().lower() in ("arm64", "aarch64")
+
+_FAST = {"contract", "reassoc", "nsz", "arcp"}  # all of fast maths that leaves infinities alone
+inner = partial(numba.njit, fastmath=_FAST, error_model="numpy")
+kernel = partial(inner, cache=True, nogil=True)
+
+_i8, _i16, _i32, _i64, _f32 = ir.IntType(8), ir.IntType(16), ir.IntType(32), ir.IntType(64), ir.FloatType()
+_STORED = {F32: _f32, F16: ir.HalfType(), BF16: _i16, I8: _i8, U8: _i8, I32: _i32}
+Emit = Callable[..., Any]  # (builder, *operands) → value
+
+
+class Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, lanes: int, integer: bool = False) -> None:
+        self.lanes, self.integer = lanes, integer
+        self.ir = ir.VectorType(_i32 if integer else _f32, lanes)
+        super().__init__(f"{'i' if integer else 'f'}32x{lanes}")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.ir)
+
+
+instruction = intrinsic(prefer_literal=True)
+
+
+def _emits(result: Any, operands: Iterable[Any], emit: Emit) -> tuple[Any, Emit]:
+    return result(*operands), lambda _context, builder, _signature, values: emit(builder, *values)
+
+
+def _call(builder: Any, name: str, result: Any, *operands: Any) -> Any:
+    signature = ir.FunctionType(result, [operand.type for operand in operands])
+    return builder.call(get_or_insert_function(builder.module, signature, name), operands)
+
+
+def _pick(builder: Any, vector: Any, lanes: Iterable[int], second: Any = None) -> Any:
+    mask = list(lanes)
+    return builder.shuffle_vector(vector, second or vector, ir.VectorType(_i32, len(mask))(mask))
+
+
+def _join(builder: Any, pieces: list[Any]) -> Any:
+    """A power of two of vectors, end to end."""
+    while len(pieces) > 1:
+        pairs = zip(pieces[::2], pieces[1::2], strict=True)
+        pieces = [_pick(builder, a, range(2 * a.type.count), b) for a, b in pairs]
+    return pieces[0]
+
+
+def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
+    single = builder.insert_element(ir.VectorType(scalar.type, 1)(ir.Undefined), scalar, _i32(0))
+    return _pick(builder, single, [0] * lanes)
+
+
+def _all(like: Any, value: float) -> Any:
+    return like([value] * like.count)
+
+
+@instruction
+def load(_: Any, address: Any, kind: Any, lanes: Any) -> Any:
+    stored, count = kind.literal_value, lanes.literal_value
+    result = Vector(count, stored == I32)
+
+    def emit(builder: Any, address: Any, *_: Any) -> Any:
+        vector = ir.VectorType(_STORED[stored], count)
+        raw = builder.load(builder.inttoptr(address, vector.as_pointer()), align=1, typ=vector)
+        if stored == BF16:
+            ints = Vector(count, True).ir
+            return builder.bitcast(builder.shl(builder.zext(raw, ints), _all(ints, 16)), result.ir)
+        widen = {F16: builder.fpext, I8: builder.sitofp, U8: builder.uitofp}.get(stored)
+        return widen(raw, result.ir) if widen else raw
+
+    return _emits(result, (types.int64, kind, lanes), emit)
+
+
+@instruction
+def store(_: Any, address: Any, vector: Any) -> Any:
+    def emit(builder: Any, address: Any, vector: Any) -> None:
+        builder.store(vector, builder.inttoptr(address, vector.type.as_pointer()), align=1)
+
+    return _emits(types.void, (types.int64, vector), emit)
+
+
+@instruction
+def narrow(_: Any, address: Any, vector: Any, kind: Any) -> Any:
+    """Store float lanes as F16, or as BF16 rounded to the nearest."""
+
+    def emit(builder: Any, address: Any, v: Any, _: Any) -> None:
+        stored = ir.VectorType(_STORED[kind.literal_value], vector.lanes)
+        if kind.literal_value == F16:
+            v = builder.fptrunc(v, stored)
+        else:
+            ints = Vector(vector.lanes, True).ir
+            rounded = builder.add(builder.bitcast(v, ints), _all(ints, 0x8000))
+            v = builder.trunc(builder.lshr(rounded, _all(ints, 16)), stored)
+        builder.store(v, builder.inttoptr(address, stored.as_pointer()), align=1)
+
+    return _emits(types.void, (types.int64, vector, kind), emit)
+
+
+@instruction
+def pointer(_: Any, address: Any, dtype: Any) -> Any:
+    """For reading and writing single elements."""
+    result = types.CPointer(dtype.instance_type)
+    return result(types.int64, dtype), lambda context, builder, _signature, values: builder.inttoptr(
+        values[0], context.get_value_type(result)
+    )
+
+
+@instruction
+def full(_: Any, value: Any, lanes: Any) -> Any:
+    """Integer lanes from an integer, else float lanes."""
+    result = Vector(lanes.literal_value, isinstance(value, types.Integer))
+    scalar = types.int32 if result.integer else types.float32
+    return _emits(result, (scalar, lanes), lambda builder, value, _: _broadcast(builder, value, result.lanes))
+
+
+@instruction
+def repeat(_: Any, vector: Any, times: Any) -> Any:
+    """`abc` → `abcabc`."""
+    result = Vector(vector.lanes * times.literal_value, vector.integer)
+    return _emits(result, (vector, times), lambda builder, v, _: _join(builder, [v] * times.literal_value))
+
+
+@instruction
+def spread(_: Any, address: Any, stride: Any, kind: Any, count: Any, lanes: Any) -> Any:
+    """`count` elements of F32 or I32, `stride` bytes apart, each in `lanes` lanes: `x, y` → `xxxyyy`."""
+    element = _STORED[kind.literal_value]
+
+    def emit(builder: Any, address: Any, stride: Any, *_: Any) -> Any:
+        places = [builder.add(address, builder.mul(stride, _i64(i))) for i in range(count.literal_value)]
+        scalars = [builder.load(builder.inttoptr(p, element.as_pointer()), typ=element) for p in places]
+        return _join(builder, [_broadcast(builder, scalar, lanes.literal_value) for scalar in scalars])
+
+    result = Vector(count.literal_value * lanes.literal_value, kind.literal_value == I32)
+    return _emits(result, (types.int64, types.int64, kind, count, lanes), emit)
+
+
+@instruction
+def load_rows(_: Any, address: Any, count: Any, lanes: Any) -> Any:
+    """A float32 tile of `count` rows that lie end to end."""
+    tile = Vector(count.literal_value * lanes.literal_value)
+
+    def emit(builder: Any, address: Any, *_: Any) -> Any:
+        return builder.load(builder.inttoptr(address, tile.ir.as_pointer()), align=1, typ=tile.ir)
+
+    return _emits(tile, (types.int64, count, lanes), emit)
+
+
+@instruction
+def store_rows(_: Any, address: Any, stride: Any, vector: Any, lanes: Any) -> Any:
+    """Store a tile as rows of `lanes`, `stride` bytes apart."""
+
+    def emit(builder: Any, address: Any, stride: Any, tile: Any, _: Any) -> None:
+        width = lanes.literal_value
+        for i in range(vector.lanes // width):
+            row = _pick(builder, tile, range(i * width, (i + 1) * width))
+            place = builder.add(address, builder.mul(stride, _i64(i)))
+            builder.store(row, builder.inttoptr(place, row.type.as_pointer()), align=1)
+
+    return _emits(types.void, (types.int64, types.int64, vector, lanes), emit)
+
+
+@instruction
+def bits(_: Any, vector: Any, shift: Any, mask: Any) -> Any:
+    """`(vector >> shift) & mask`."""
+
+    def emit(builder: Any, v: Any, shift: Any, mask: Any) -> Any:
+        shift, mask = (_broadcast(builder, scalar, vector.lanes) for scalar in (shift, mask))
+        return builder.and_(builder.lshr(v, shift), mask)
+
+    return _emits(vector, (vector, types.int32, types.int32), emit)
+
+
+@instruction
+def to_float(_: Any, vector: Any) -> Any:
+    result = Vector(vector.lanes)
+    return _emits(result, (vector,), lambda builder, v: builder.sitofp(v, result.ir))
+
+
+@instruction
+def where_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+    return _emits(then, (a, b, then, otherwise), emit)
+
+
+@instruction
+def _power_of_two(_: Any, whole: Any) -> Any:
+    def emit(builder: Any, v: Any) -> Any:
+        ints = Vector(whole.lanes, True).ir
+        exponent = builder.add(builder.fptosi(v, ints), _all(ints, 127))
+        return builder.bitcast(builder.shl(exponent, _all(ints, 23)), whole.ir)
+
+    return _emits(whole, (whole,), emit)
+
+
+@instruction
+def _nearest(_: Any, vector: Any) -> Any:
+    name = f"llvm.nearbyint.v{vector.lanes}f32"
+    return _emits(vector, (vector,), lambda builder, v: _call(builder, name, vector.ir, v))
+
+
+@instruction
+def dot4(_: Any, total: Any, unsigned: Any, signed: Any, narrow: Any) -> Any:
+    """To each lane of `total`, add the dot product of that lane's four bytes in the other two.
+
+    `narrow` promises unsigned bytes under 128, without which AVX2's 16-bit pair sums would saturate.
+    """
+    width = 16 if AVX512 else 8
+    ints, octets = ir.VectorType(_i32, width), ir.VectorType(_i8, 4 * width)
+
+    def register(builder: Any, total: Any, u: Any, s: Any) -> Any:
+        u, s = builder.bitcast(u, octets), builder.bitcast(s, octets)
+        if ("+avx512vnni" if AVX512 else "+avxvnni") in FEATURES:
+            return _call(builder, f"llvm.x86.avx512.vpdpbusd.{32 * width}", ints, total, u, s)
+        if "+avx2" in FEATURES and narrow.literal_value:
+            name = "llvm.x86.avx512.{}.512" if AVX512 else "llvm.x86.avx2.{}"
+            shorts = ir.VectorType(_i16, 2 * width)
+            pairs = _call(builder, name.format("pmaddubs.w" if AVX512 else "pmadd.ub.sw"), shorts, u, s)
+            quads = _call(
+                builder, name.format("pmaddw.d" if AVX512 else "pmadd.wd"), ints, pairs, _all(shorts, 1)
+            )
+            return builder.add(total, quads)
+        wide = ir.VectorType(_i32, 4 * width)
+        products = builder.mul(builder.zext(u, wide), builder.sext(s, wide))
+        for _ in range(2):
+            even, odd = (_pick(builder, products, range(i, products.type.count, 2)) for i in range(2))
+            products = builder.add(even, odd)
+        return builder.add(total, products)
+
+    def emit(builder: Any, *operands: Any) -> Any:
+        registers = [range(start, start + width) for start in range(0, total.lanes, width)]
+        return _join(
+            builder,
+            [register(builder, *(_pick(builder, v, lanes) for v in operands[:3])) for lanes in registers],
+        )
+
+    return _emits(total, (total, unsigned, signed, narrow), emit)
+
+
+def _define(symbol: Callable[[Any, Any], Any], opcode: str) -> None:
+    """Give float vectors an operator. Its right side may be a number. `a * b + c` becomes one FMA."""
+
+    @instruction
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        def emit(builder: Any, x: Any, y: Any) -> Any:
+            y = y if isinstance(b, Vector) else _broadcast(builder, y, a.lanes)
+            return getattr(builder, opcode)(x, y, flags=["contract"])
+
+        return _emits(a, (a, b if isinstance(b, Vector) else types.float32), emit)
+
+    overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if isinstance(a, Vector) else None)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+@inner(inline="always")
+def maximum(a: Any, b: Any) -> Any:
+    return where_less(b, a, a, b)
+
+
+@inner(inline="always")
+def exp2(x: Any, lanes: int) -> Any:
+    """2^x to float32's precision, held between 2^±100 so that it gives no denormal or infinity."""
+    x = maximum(x, full(-100.0, lanes))
+    x = where_less(x, full(100.0, lanes), x, full(100.0, lanes))
+    whole = _nearest(x)
+    r = (x - whole) * 0.6931471805599453  # |r| ≤ ln 2 / 2, where Taylor's series to r⁶ is off by 1e-7
+    series = (((((r * (1 / 720) + 1 / 120) * r + 1 / 24) * r + 1 / 6) * r + 0.5) * r + 1.0) * r + 1.0
+    return series * _power_of_two(whole)
