@@ -1,0 +1,61 @@
+"""Token ids to text, one token at a time."""
+
+import codecs
+import re
+from collections.abc import Sequence
+
+from transformers import TokenizersBackend
+from transformers.convert_slow_tokenizer import bytes_to_unicode
+
+from localtri.chat.reasoning import THINK_CLOSE, THINK_OPEN
+
+_BYTE_TOKEN = re.compile(r"<0x([0-9A-Fa-f]{2})>")  # how SentencePiece spells one byte
+_BYTE_OF_LETTER = {letter: byte for byte, letter in bytes_to_unicode().items()}  # and byte-level BPE
+_LONGEST_CHARACTER = 4  # in bytes, and so in tokens
+
+
+class Detokenizer:
+    """Streams what `tokenizer.decode` would give, without control tokens.
+
+    Each token is turned into bytes on its own. The stream decoder of `tokenizers` decodes its backlog again
+    at every step, which is quadratic in a run of bytes that form no character.
+    """
+
+    def __init__(self, tokenizer: TokenizersBackend, context: Sequence[int] = ()) -> None:
+        """`context` holds the ids whose text is being continued, so that a leading space is kept."""
+        self._tokenizer = tokenizer
+        self._hidden = {
+            token_id
+            for token_id, token in tokenizer.added_tokens_decoder.items()
+            if token.special and token.content not in (THINK_OPEN, THINK_CLOSE)
+        }
+        self._byte_level = tokenizer.convert_tokens_to_string(["a", "Ġ"]) == "a "
+        self._utf8 = codecs.getincrementaldecoder("utf-8")(errors="replace")
+        self._started = False
+        visible = [token_id for token_id in context if token_id not in self._hidden]
+        for token_id in visible[-_LONGEST_CHARACTER:]:
+            self.push(token_id)
+
+    def push(self, token_id: int) -> str:
+        """The characters that this token completes."""
+        token = self._tokenizer.backend_tokenizer.id_to_token(token_id)
+        if token is None or token_id in self._hidden:  # embeddings are often padded past the vocabulary
+            return ""
+        data = self._bytes(token)
+        self._started = True
+        return self._utf8.decode(data)
+
+    def flush(self) -> str:
+        """U+FFFD if the last character was cut short, else nothing."""
+        return self._utf8.decode(b"", final=True)
+
+    def _bytes(self, token: str) -> bytes:
+        # SentencePiece drops the space before the first token, so later ones are decoded behind another.
+        before = ["a"] if self._started else []
+        text = self._tokenizer.convert_tokens_to_string([*before, token])[len(before) :]
+        if "\ufffd" in text:
+            if byte := _BYTE_TOKEN.fullmatch(token):
+                return bytes.fromhex(byte[1])
+            if self._byte_level and set(token) <= _BYTE_OF_LETTER.keys():
+                return bytes(_BYTE_OF_LETTER[letter] for letter in token)
+        return text.encode()

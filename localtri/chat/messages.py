@@ -1,0 +1,149 @@
+"""Checks an OpenAI-style message list, and puts it in the one form that chat templates expect."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from localtri.errors import InputError
+from localtri.text_files import read_text
+
+Message = dict[str, Any]
+
+MAX_NESTING = 64  # levels of lists and objects in a tool call's arguments
+
+_ROLES = ("system", "developer", "user", "assistant", "tool")
+_SURROGATE = re.compile("[\ud800-\udfff]")
+
+
+def normalise(messages: object) -> list[Message]:
+    """A checked copy, in which every message has a `role` and a string `content`.
+
+    `name`, `tool_call_id`, `reasoning_content` and `tool_calls` are kept where given; other fields are not.
+    """
+    if not isinstance(messages, list | tuple) or not messages:
+        raise InputError('messages must be a list of at least one {"role": ..., "content": ...} object.')
+    return [_message(message, f"messages[{index}]") for index, message in enumerate(messages)]
+
+
+def read_messages(path: Path) -> list[Message]:
+    """The messages of a JSON file that holds a list of them, or an object with "messages"."""
+    document = _parse(read_text(path), str(path))
+    try:
+        return normalise(document.get("messages") if isinstance(document, dict) else document)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def checked_text(value: object, place: str) -> str:
+    """`value`, if it is a string that a tokenizer can take."""
+    if not isinstance(value, str):
+        raise InputError(f"{place} must be a string.")
+    if surrogate := _SURROGATE.search(value):
+        raise InputError(
+            f"{place} is not valid Unicode: it has the lone surrogate U+{ord(surrogate[0]):X}. "
+            "Remove that, or send the text as UTF-8."
+        )
+    return value
+
+
+def _message(value: object, place: str) -> Message:
+    given = _fields(value, place)
+    role = given.get("role")
+    if role not in _ROLES:
+        raise InputError(f"{place}.role must be one of {', '.join(_ROLES)}.")
+    content = given.get("content", "" if role == "assistant" else None)
+    message: Message = {
+        "role": "system" if role == "developer" else role,
+        "content": _content(content, f"{place}.content"),
+    }
+    for field in ("name", "tool_call_id"):
+        if field in given:
+            message[field] = checked_text(given[field], f"{place}.{field}")
+    if role != "assistant":
+        return message
+    for field in ("reasoning", "reasoning_content"):
+        if given.get(field, "") != "":
+            message["reasoning_content"] = checked_text(given[field], f"{place}.{field}")
+    calls = given.get("tool_calls", [])
+    if not isinstance(calls, list | tuple):
+        raise InputError(f"{place}.tool_calls must be a list.")
+    if calls:
+        message["tool_calls"] = [_call(call, f"{place}.tool_calls[{i}]") for i, call in enumerate(calls)]
+    return message
+
+
+def _content(value: object, place: str) -> str:
+    if isinstance(value, list | tuple):
+        return "".join(_part(part, f"{place}[{index}]") for index, part in enumerate(value))
+    if not isinstance(value, str):
+        raise InputError(f"{place} must be a string or a list of text parts.")
+    return checked_text(value, place)
+
+
+def _part(value: object, place: str) -> str:
+    part = _fields(value, place)
+    kind = checked_text(part.get("type"), f"{place}.type")
+    if kind not in ("text", "refusal"):
+        raise InputError(f"{place} is of type {kind[:40]!r}, but the model reads only text. Leave it out.")
+    return checked_text(part.get(kind), f"{place}.{kind}")
+
+
+def _call(value: object, place: str) -> dict[str, Any]:
+    given = _fields(value, place)
+    function = _fields(given.get("function"), f"{place}.function")
+    call: dict[str, Any] = {"id": checked_text(given["id"], f"{place}.id")} if "id" in given else {}
+    call["type"] = "function"
+    call["function"] = {
+        "name": checked_text(function.get("name"), f"{place}.function.name"),
+        "arguments": _arguments(function.get("arguments", {}), f"{place}.function.arguments"),
+    }
+    return call
+
+
+def _arguments(value: object, place: str) -> object:
+    if isinstance(value, str):
+        value = _parse(value, place) if value.strip() else {}
+    if not isinstance(value, dict):
+        raise InputError(f"{place} must be a JSON object, or a string that holds one.")
+    return _plain_data(value, place, MAX_NESTING)
+
+
+def _plain_data(value: object, place: str, levels: int) -> object:
+    if value is None or isinstance(value, int | float):
+        return value
+    if isinstance(value, str):
+        return checked_text(value, place)
+    if levels == 0:
+        raise _too_deep(place)
+    if isinstance(value, list | tuple):
+        return [_plain_data(item, place, levels - 1) for item in value]
+    if isinstance(value, dict):
+        return {
+            checked_text(key, f"A key in {place}"): _plain_data(item, place, levels - 1)
+            for key, item in value.items()
+        }
+    raise InputError(f"{place} holds a {type(value).__name__}. Use only values that JSON has.")
+
+
+def _fields(value: object, place: str) -> dict[str, Any]:
+    """The fields of an object that are not null, since clients send null for what they leave out."""
+    if not isinstance(value, dict):
+        raise InputError(f"{place} must be an object.")
+    return {field: item for field, item in value.items() if item is not None}
+
+
+def _parse(text: str, place: str) -> object:
+    try:
+        return json.loads(text, strict=False)  # people and models both put real line breaks in strings
+    except json.JSONDecodeError as error:
+        where = f"line {error.lineno}, column {error.colno}"
+        raise InputError(f"{place} is not valid JSON ({error.msg}). Correct it at {where}.") from None
+    except ValueError:
+        raise InputError(f"{place} holds a number with too many digits. Write it as a string.") from None
+    except RecursionError:
+        raise _too_deep(place) from None
+
+
+def _too_deep(place: str) -> InputError:
+    return InputError(f"{place} is nested more than {MAX_NESTING} levels deep. Flatten it.")
