@@ -13,12 +13,15 @@ from localtri.models.shards import (
     Shards,
     TensorInfo,
     check_companions,
+    gguf_unsupported,
     list_files,
+    no_config,
     read_json,
     readable,
 )
 
 HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
+REVISION = re.compile(r"\w[\w.+-]*(/\w[\w.+-]*)*")
 
 
 class Checkpoint(Protocol):
@@ -41,9 +44,7 @@ class FolderCheckpoint:
     def __init__(self, folder: Path) -> None:
         files = list_files(folder)
         if CONFIG not in files:
-            if any(name.lower().endswith(".gguf") for name in files):
-                raise _gguf(folder)
-            raise ModelError(f"{folder} has no {CONFIG}. Name the folder that holds it and the weights.")
+            raise no_config(str(folder), files)
         self.name = folder.name
         self.source = str(folder)
         self.config = read_json(folder / CONFIG)
@@ -73,15 +74,19 @@ def open_checkpoint(model: str | Path) -> Checkpoint:
         if path.is_dir():
             return FolderCheckpoint(path.resolve())
         if path.suffix.lower() == ".gguf":
-            raise _gguf(path)
+            raise gguf_unsupported(text)
         if path.exists():
             raise ModelError(f"{path} is a file. Name the folder that holds {CONFIG} and the weights.")
 
-    name, _, revision = text.partition("@")
+    name, at, revision = text.partition("@")
     repos = {key.lower(): entry.repo for entry in catalog.entries() for key in (entry.name, entry.repo)}
     repo = repos.get(name.lower(), name)
     if isinstance(model, str) and HUB_ID.fullmatch(repo):
-        raise ModelError(f"{repo} is on the Hub. Download it and name its folder.")
+        if at and not REVISION.fullmatch(revision):
+            raise ModelError(f"{revision!r} is no revision. After the @, give a branch, tag or commit.")
+        from localtri.models.hub import HubCheckpoint  # a folder need not wait for the Hub client to load
+
+        return HubCheckpoint(repo, revision or "main")
     if isinstance(model, Path) or re.search(r"^[.~]|[/\\]", text):
         raise ModelError(f"There is no folder {path.absolute()}. Check the path.")
     raise _unknown(name)
@@ -99,7 +104,3 @@ def _unknown(name: str) -> ModelError:
     near = [known[key] for key in difflib.get_close_matches(name.lower(), known, cutoff=0.5)]
     hint = f"Did you mean {' or '.join(near)}?" if near else f"The catalog has {', '.join(known.values())}."
     return ModelError(f"Unknown model {name!r}. {hint} A Hub id (owner/name) or a folder also works.")
-
-
-def _gguf(path: Path) -> ModelError:
-    return ModelError(f"{path}: GGUF is not supported; convert it with scripts/gguf-to-awq.")

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from io import BufferedReader
+from functools import partial
 from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any
 
@@ -77,8 +77,8 @@ class Shards:
         self._places: dict[str, tuple[Path, int]] = {}
         names = shard_names(str(folder), list_files(folder), lambda: read_json(folder / INDEX))
         for path in (folder / name for name in names):
-            with open_file(path) as file:
-                header = parse_header(str(path), path.stat().st_size, file.read)
+            with readable(path):
+                header = parse_header(str(path), path.stat().st_size, partial(read_range, path))
             for name, (info, offset) in header.items():
                 self.headers[name] = info
                 self._places[name] = path, offset
@@ -91,7 +91,7 @@ class Shards:
             raise ModelError(f"{self.folder} has no tensor {name}. Download or convert the model again.")
         info, (path, offset) = self.headers[name], self._places[name]
         tensor = torch.empty(info.shape, dtype=getattr(torch, DTYPES[info.dtype][0]), device="cpu")
-        with open_file(path) as file:
+        with readable(path), path.open("rb") as file:
             file.seek(offset)
             if file.readinto(tensor.view(-1).view(torch.uint8).numpy().data) != info.nbytes:
                 raise damaged(str(path), "was cut short while it was being read")
@@ -104,9 +104,8 @@ class Shards:
             path, offset = self._places[name]
             digest.update(json.dumps([name, info.dtype, info.shape]).encode())
             sample = min(SAMPLE_BYTES, info.nbytes)
-            with open_file(path) as file:
-                file.seek(offset + (info.nbytes - sample) // 2)  # first and last rows are often padding
-                digest.update(file.read(sample))
+            middle = offset + (info.nbytes - sample) // 2  # the first and last rows are often padding
+            digest.update(read_range(path, middle, middle + sample))
         return digest.hexdigest()[:16]
 
 
@@ -142,9 +141,11 @@ def _why_no_weights(source: str, files: Collection[str]) -> str:
     return f"{source} holds no weights. Download its safetensors files, or name the model by its Hub id."
 
 
-def parse_header(where: str, size: int, read: Callable[[int], bytes]) -> dict[str, tuple[TensorInfo, int]]:
-    """Each tensor and its offset in a shard of `size` bytes, whose next bytes `read(count)` returns."""
-    start = read(8)
+def parse_header(
+    where: str, size: int, read: Callable[[int, int], bytes]
+) -> dict[str, tuple[TensorInfo, int]]:
+    """Each tensor and its offset in a shard of `size` bytes, which `read(start, stop)` reads."""
+    start = read(0, 8)
     if start == LFS_POINTER[:8]:
         raise _lfs_pointer(where)
     if not start:
@@ -155,9 +156,10 @@ def parse_header(where: str, size: int, read: Callable[[int], bytes]) -> dict[st
     end = 8 + header_bytes
     if size < end:
         raise damaged(where, f"is cut short at {size:,} bytes")
+    text = read(8, end)
     tensors = {}
     try:
-        header = json.loads(read(header_bytes))
+        header = json.loads(text)
         header.pop("__metadata__", None)
         for name, entry in sorted(header.items(), key=lambda item: item[1]["data_offsets"]):
             info = TensorInfo(entry["dtype"], tuple(entry["shape"]))
@@ -178,16 +180,13 @@ def parse_header(where: str, size: int, read: Callable[[int], bytes]) -> dict[st
 
 def read_json(path: Path) -> dict[str, Any]:
     """The JSON object in a file saved as UTF-8, UTF-16 or UTF-32, with or without a byte order mark."""
-    with open_file(path) as file:
-        data = file.read(min(path.stat().st_size, MAX_JSON_BYTES + 1))
-    return parse_json(str(path), data)
-
-
-def parse_json(where: str, data: bytes) -> dict[str, Any]:
+    where = str(path)
+    with readable(path):
+        if path.stat().st_size > MAX_JSON_BYTES:
+            raise too_large(where)
+        data = path.read_bytes()
     if data.startswith(LFS_POINTER):
         raise _lfs_pointer(where)
-    if len(data) > MAX_JSON_BYTES:
-        raise too_large(where)
     try:
         value = json.loads(data)  # given bytes, it detects the encoding
     except (RecursionError, ValueError) as error:
@@ -200,9 +199,8 @@ def parse_json(where: str, data: bytes) -> dict[str, Any]:
 def check_companions(folder: Path) -> None:
     """Refuses git-lfs pointers, over which a tokenizer would fail with no hint of the cause."""
     for name in sorted(list_files(folder).intersection(COMPANIONS)):
-        with open_file(folder / name) as file:
-            if file.read(len(LFS_POINTER)) == LFS_POINTER:
-                raise _lfs_pointer(str(folder / name))
+        if read_range(folder / name, 0, len(LFS_POINTER)) == LFS_POINTER:
+            raise _lfs_pointer(str(folder / name))
 
 
 def list_files(folder: Path) -> set[str]:
@@ -210,10 +208,10 @@ def list_files(folder: Path) -> set[str]:
         return {path.name for path in folder.iterdir() if path.is_file()}
 
 
-@contextmanager
-def open_file(path: Path) -> Iterator[BufferedReader]:
+def read_range(path: Path, start: int, stop: int) -> bytes:
     with readable(path), path.open("rb") as file:
-        yield file
+        file.seek(start)
+        return file.read(stop - start)
 
 
 @contextmanager
@@ -230,8 +228,18 @@ def damaged(where: str, fault: str) -> ModelError:
     return ModelError(f"{where} {fault}. Delete it and download it again.")
 
 
+def no_config(source: str, files: Collection[str]) -> ModelError:
+    if any(name.lower().endswith(".gguf") for name in files):
+        return gguf_unsupported(source)
+    return ModelError(f"{source} has no {CONFIG}. Name the folder or Hub model that has it and the weights.")
+
+
+def gguf_unsupported(source: str) -> ModelError:
+    return ModelError(f"{source}: GGUF is not supported; convert it with scripts/gguf-to-awq.")
+
+
 def too_large(where: str) -> ModelError:
-    return damaged(where, f"is over {MAX_JSON_BYTES >> 20} MiB, too large to be what its name says")
+    return damaged(where, f"is over {MAX_JSON_BYTES >> 20} MiB, far too large for its kind")
 
 
 def _lfs_pointer(where: str) -> ModelError:
