@@ -1,0 +1,38 @@
+import pytest
+import torch
+from transformers import AutoConfig, AutoModelForCausalLM
+
+from localtri.models.catalog import Card, cards, entries
+
+PUBLISHED_BILLIONS = {
+    "Qwen3-32B-AWQ": 32.8,
+    "Qwen3-14B-AWQ": 14.8,
+    "Qwen3-8B-AWQ": 8.2,
+    "Qwen3-4B-AWQ": 4.0,
+    "Qwen3-1.7B": 1.7,
+    "Qwen3-0.6B": 0.6,
+    "Qwen2.5-32B-Instruct-AWQ": 32.8,
+    "Qwen2.5-14B-Instruct-AWQ": 14.8,
+    "Qwen2.5-7B-Instruct-AWQ": 7.6,
+    "Qwen2.5-1.5B-Instruct-AWQ": 1.5,
+}
+
+
+def test_qwen3_sizes_come_best_first():
+    sizes = [entry.name.split("-")[1] for entry in entries() if entry.name.startswith("Qwen3-")]
+    assert sizes == ["32B", "14B", "8B", "4B", "1.7B", "0.6B"]
+    assert entries()[0].repo == "Qwen/Qwen3-32B-AWQ"
+
+
+@pytest.mark.parametrize("entry", entries(), ids=lambda entry: entry.name)
+def test_shapes_give_the_published_parameter_count(entry):
+    config = dict(entry.config)
+    assert (config.pop("quantization_config", None) is not None) == entry.name.endswith("-AWQ")
+    with torch.device("meta"):
+        model = AutoModelForCausalLM.from_config(AutoConfig.for_model(**config))
+    assert round(model.num_parameters() / 1e9, 1) == PUBLISHED_BILLIONS[entry.name]
+
+
+def test_cards_cover_the_common_sizes():
+    assert cards()["rtx4090"] == Card("RTX 4090", 24 * 2**30)
+    assert {card.vram_bytes >> 30 for card in cards().values()} >= {8, 12, 16, 24, 32}
