@@ -1,0 +1,258 @@
+"""Runs any `Kernels` against the reference on seeded random input, at one model's shapes."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from localtri_kernels import reference
+from localtri_kernels.interface import Kernels
+from localtri_kernels.tensors import KV, HeadNorms, Int4Weight, Rotation
+
+# The error allowed, as a share of a result's largest magnitude: a few roundings in the activations' type.
+TOLERANCES = {torch.float32: 2e-5, torch.float16: 3e-3, torch.bfloat16: 2e-2}
+
+# Checks run before the weights load, and the reference is slow, so larger shapes are cut to these.
+MAX_OUTPUTS = 1040
+MAX_TOKENS = 150
+MAX_ROWS = 2304
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """What the kernels see of a model and its cache."""
+
+    hidden: int
+    intermediate: int
+    heads: int
+    kv_heads: int
+    head_dim: int
+    group: int | None  # inputs under each int4 scale, or None if the weights are floats
+    dtype: torch.dtype
+    kv_dtype: torch.dtype
+    capacity: int  # rows in a slot of the cache
+    chunk: int  # the most tokens of a prompt that are read at once
+    head_norms: bool = True
+    qkv_bias: bool = False
+    scale_dtype: torch.dtype | None = None  # of the int4 scales, where it is not `dtype`
+
+    @property
+    def projections(self) -> dict[str, tuple[int, int]]:
+        """The (outputs, inputs) of each matrix of a layer."""
+        return {
+            "qkv": ((self.heads + 2 * self.kv_heads) * self.head_dim, self.hidden),
+            "output": (self.hidden, self.heads * self.head_dim),
+            "gate_up": (2 * self.intermediate, self.hidden),
+            "down": (self.hidden, self.intermediate),
+        }
+
+
+@dataclass(frozen=True)
+class Outcome:
+    operation: str  # a field of `Kernels`
+    case: str
+    ok: bool
+    error: float | None = None  # as a share of the reference's largest magnitude
+    exception: str | None = None  # what the operation raised, in which case it has no error
+
+    @property
+    def name(self) -> str:
+        return f"{self.operation}, {self.case}"
+
+    @property
+    def detail(self) -> str:
+        return self.exception or f"error {self.error:.1e}"
+
+
+class Inputs:
+    """Seeded random arguments. Two instances that are asked for the same things give equal tensors."""
+
+    def __init__(self, shapes: Shapes, device: torch.device | str) -> None:
+        self.shapes, self.device = shapes, torch.device(device)
+        self._generator = None if self.device.type == "meta" else torch.Generator(self.device).manual_seed(0)
+
+    def normal(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
+        dtype = dtype or self.shapes.dtype
+        return torch.randn(shape, generator=self._generator, device=self.device, dtype=dtype)
+
+    def uniform(self, low: float, high: float, *shape: int) -> Tensor:
+        return torch.empty(shape, device=self.device).uniform_(low, high, generator=self._generator)
+
+    def integers(self, low: int, high: int, *shape: int, dtype: torch.dtype) -> Tensor:
+        return torch.randint(low, high, shape, generator=self._generator, device=self.device, dtype=dtype)
+
+    def indices(self, *values: int) -> Tensor:
+        return torch.tensor(values, dtype=torch.int32, device=self.device)
+
+    def weight(self, outputs: int, inputs: int) -> Int4Weight:
+        groups = inputs // (self.shapes.group or inputs)
+        scales = self.uniform(0.05, 0.25, outputs, groups) / math.sqrt(inputs)
+        return Int4Weight(
+            self.integers(-(2**31), 2**31, outputs, inputs // 8, dtype=torch.int32),
+            scales.to(self.shapes.scale_dtype or self.shapes.dtype),
+            self.integers(0, 16, outputs, groups, dtype=torch.uint8),
+        )
+
+    def queries(self, tokens: int) -> Tensor:
+        """Sharp enough that each attends to few keys, so a key missed shows in the result."""
+        return 2 * self.normal(tokens, self.shapes.heads, self.shapes.head_dim)
+
+    def cache(self, slots: int, rows: int) -> KV:
+        shape, dtype = (slots, self.shapes.kv_heads, rows, self.shapes.head_dim), self.shapes.kv_dtype
+        if dtype != torch.int8:
+            return KV(self.normal(*shape, dtype=dtype), self.normal(*shape, dtype=dtype))
+        keys, values = (self.integers(-127, 128, *shape, dtype=dtype) for _ in range(2))
+        return KV(
+            keys, values, self.uniform(0.005, 0.02, *shape[:-1]), self.uniform(0.005, 0.02, *shape[:-1])
+        )
+
+
+@dataclass(frozen=True)
+class Case:
+    """One call of an operation. `run` returns every tensor that the call makes or changes."""
+
+    operation: str
+    name: str
+    run: Callable[[Kernels, Inputs], tuple[Tensor, ...]]
+
+
+def check(
+    kernels: Kernels, shapes: Shapes, device: torch.device | str, tolerance: float = 1.0
+) -> list[Outcome]:
+    """Compare every operation with the reference. `tolerance` multiplies the error that is allowed."""
+    return [compare(case, kernels, shapes, device, tolerance) for case in cases(shapes)]
+
+
+def compare(
+    case: Case, kernels: Kernels, shapes: Shapes, device: torch.device | str, tolerance: float = 1.0
+) -> Outcome:
+    # A path with wider activations may still keep weights and cache in the model's type.
+    allowed = max(TOLERANCES[shapes.dtype], TOLERANCES[kernels.activations or shapes.dtype])
+    if case.operation == "rope_write":
+        allowed = max(allowed, TOLERANCES.get(shapes.kv_dtype, 0))
+    elif case.operation in ("score", "compact"):
+        allowed = TOLERANCES[torch.float32] if case.operation == "score" else 0
+    scale_dtype = shapes.scale_dtype or shapes.dtype
+    shapes = replace(shapes, dtype=kernels.activations or shapes.dtype, scale_dtype=scale_dtype)
+
+    expected = case.run(Kernels(), Inputs(shapes, device))
+    try:
+        found = case.run(kernels, Inputs(shapes, device))
+        error = max(_error(*pair) for pair in zip(found, expected, strict=True))
+    except Exception as failure:  # a compiler or a driver may raise anything
+        return Outcome(case.operation, case.name, ok=False, exception=describe(failure))
+    return Outcome(case.operation, case.name, error <= allowed * tolerance, error)
+
+
+def describe(failure: Exception) -> str:
+    """An exception in one line. A compiler's message ends with the cause, after the source."""
+    return ": ".join([type(failure).__name__, *str(failure).strip().splitlines()[-1:]])
+
+
+def _error(found: Tensor, expected: Tensor) -> float:
+    if (found.shape, found.dtype) != (expected.shape, expected.dtype):
+        raise TypeError(f"{found.dtype} {list(found.shape)} for {expected.dtype} {list(expected.shape)}")
+    gap = found.to(torch.float32, copy=True).sub_(expected).abs_()
+    if expected.dtype == torch.int8:  # a value close to a tie may round either way
+        gap.sub_(1).clamp_min_(0)
+    error = float(gap.max() / expected.abs().max().float().clamp_min(1e-30))
+    return math.inf if math.isnan(error) else error
+
+
+def cases(shapes: Shapes) -> Iterator[Case]:
+    """Cases that reach each scheme of each operation, with lengths that fill no tile."""
+    many, rows = min(shapes.chunk, MAX_TOKENS), min(shapes.capacity, MAX_ROWS)
+    for tokens in sorted({1, min(5, many), min(20, many), min(50, many), many}):
+        for name in shapes.projections if tokens in (1, many) else ("qkv", "down"):
+            run = partial(_matmul, projection=name, tokens=tokens)
+            yield Case("matmul" if shapes.group else "dense", f"{name}, {_count(tokens)}", run)
+    for tokens in sorted({1, many}):
+        yield Case("add_norm", _count(tokens), partial(_add_norm, tokens=tokens))
+        yield Case("swiglu", _count(tokens), partial(_swiglu, tokens=tokens))
+        yield Case("rope_write", _count(tokens), partial(_rope_write, tokens=tokens))
+    for tokens in sorted({min(2, many), many}):
+        yield Case("attend", f"causal, {_count(tokens)}", partial(_attend_causal, tokens=tokens))
+        yield Case("attend", f"merged, {_count(tokens)}", partial(_attend_merged, tokens=tokens, rows=rows))
+    yield Case("attend_decode", "a full slot", partial(_attend_decode, used=(rows,), rows=rows))
+    uneven = (1, rows // 2 + 1, min(rows, 70))
+    yield Case("attend_decode", "3 slots part full", partial(_attend_decode, used=uneven, rows=rows))
+    yield Case("score", f"{rows} rows", partial(_score, rows=rows))
+    yield Case("compact", f"{rows} rows", partial(_compact, rows=rows))
+
+
+def _count(tokens: int) -> str:
+    return "1 token" if tokens == 1 else f"{tokens} tokens"
+
+
+def _matmul(kernels: Kernels, new: Inputs, projection: str, tokens: int) -> tuple[Tensor, ...]:
+    outputs, inputs = new.shapes.projections[projection]
+    outputs = min(outputs, MAX_OUTPUTS)
+    weight: Int4Weight | Tensor
+    if new.shapes.group:
+        weight = new.weight(outputs, inputs)
+    else:
+        weight = new.normal(outputs, inputs).div_(math.sqrt(inputs))
+    bias = new.normal(outputs) if new.shapes.qkv_bias and projection == "qkv" else None
+    prepared = kernels.prepare(weight, False)
+    multiply = kernels.dense if isinstance(prepared, Tensor) else kernels.matmul
+    return (multiply(new.normal(tokens, inputs), prepared, bias),)
+
+
+def _add_norm(kernels: Kernels, new: Inputs, tokens: int) -> tuple[Tensor, ...]:
+    hidden = new.shapes.hidden
+    residual = new.normal(tokens, hidden, dtype=torch.float32)
+    return kernels.add_norm(new.normal(tokens, hidden), residual, new.normal(hidden), 1e-6), residual
+
+
+def _swiglu(kernels: Kernels, new: Inputs, tokens: int) -> tuple[Tensor, ...]:
+    return (kernels.swiglu(new.normal(tokens, 2 * new.shapes.intermediate)),)
+
+
+def _rope_write(kernels: Kernels, new: Inputs, tokens: int) -> tuple[Tensor, ...]:
+    head_dim = new.shapes.head_dim
+    qkv = new.normal(tokens, new.shapes.projections["qkv"][0])
+    angles = new.uniform(-math.pi, math.pi, tokens, head_dim // 2)
+    norms = HeadNorms(new.normal(head_dim), new.normal(head_dim), 1e-6) if new.shapes.head_norms else None
+    cache = new.cache(2, tokens + 3)
+    slots, rows = new.integers(0, 2, tokens, dtype=torch.int32), new.indices(*range(tokens + 1, 1, -1))
+    queries = kernels.rope_write(qkv, Rotation(angles.cos(), angles.sin()), norms, cache, slots, rows)
+    return queries, *cache.tensors
+
+
+def _attend_causal(kernels: Kernels, new: Inputs, tokens: int) -> tuple[Tensor, ...]:
+    return kernels.attend(new.queries(tokens), new.cache(1, tokens + 9)[0].span(3, tokens + 8), True, None)
+
+
+def _attend_merged(kernels: Kernels, new: Inputs, tokens: int, rows: int) -> tuple[Tensor, ...]:
+    q = new.queries(tokens)
+    earlier = reference.attend(q, new.cache(1, rows // 2 + 1)[0], False, None)
+    return kernels.attend(q, new.cache(1, rows + 1)[0].span(0, rows), False, earlier)
+
+
+def _attend_decode(kernels: Kernels, new: Inputs, used: tuple[int, ...], rows: int) -> tuple[Tensor, ...]:
+    cache = new.cache(len(used), rows)
+    slots = range(len(used) - 1, -1, -1)
+    for slot, count in zip(slots, used, strict=True):
+        for tensor in cache[slot].span(count, rows).tensors:
+            tensor.fill_(math.nan if tensor.is_floating_point() else 127)
+    last = new.indices(*(count - 1 for count in used))
+    return (kernels.attend_decode(new.queries(len(used)), cache, new.indices(*slots), last),)
+
+
+def _score(kernels: Kernels, new: Inputs, rows: int) -> tuple[Tensor, ...]:
+    heads, head_dim = new.shapes.heads, new.shapes.head_dim
+    centres, spreads = new.uniform(-1, 1, heads, head_dim), new.uniform(0, 1, heads, head_dim // 2)
+    return (kernels.score(new.cache(1, rows + 1)[0].span(1, rows + 1), centres, spreads),)
+
+
+def _compact(kernels: Kernels, new: Inputs, rows: int) -> tuple[Tensor, ...]:
+    kv, moves = new.cache(1, rows + 2)[0], rows // 3 + 1
+    order = new.uniform(0, 1, new.shapes.kv_heads, rows + 2).argsort()
+    sources, targets = order[:, :moves].clone(), order[:, moves : 2 * moves].clone()
+    targets[:, 1::5] = sources[:, 1::5]
+    kernels.compact(kv, sources, targets)
+    return tuple(tensor.float() for tensor in kv.tensors)  # as floats, int8 has to be exact too

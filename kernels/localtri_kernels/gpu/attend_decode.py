@@ -1,0 +1,72 @@
+"""Attention of single tokens over their slots, split over the rows so that it fills a card."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from localtri_kernels.gpu.cache import UNALIGNED, kv_arguments
+from localtri_kernels.gpu.flash import NO_PEAK, absorb, merge_splits, new_partial, store_part
+from localtri_kernels.gpu.launch import ceil_div, launch, padded
+from localtri_kernels.gpu.numerics import operand
+from localtri_kernels.gpu.tiles import Configs, choose
+from localtri_kernels.tensors import KV
+
+
+@triton.jit(do_not_specialize=["slots", "rows", *UNALIGNED])
+def _attend_decode(
+    q: tl.tensor, out: tl.tensor, lse: tl.tensor,
+    keys: tl.tensor, values: tl.tensor, key_scales: tl.tensor, value_scales: tl.tensor,
+    key_strides: tl.tuple, value_strides: tl.tuple,
+    key_scale_slot: tl.tensor, key_scale_head: tl.tensor,
+    value_scale_slot: tl.tensor, value_scale_head: tl.tensor,
+    slots: tl.tensor, rows: tl.tensor,
+    GROUP: tl.constexpr, HEAD_DIM: tl.constexpr, WIDTH: tl.constexpr,
+    BLOCK_M: tl.constexpr, BLOCK_N: tl.constexpr,
+) -> None:  # fmt: skip
+    # The grid is (tokens, KV heads, splits), and a tile's rows are the heads of one GQA group.
+    dtype: tl.constexpr = q.dtype.element_ty
+    token, kv_head, split = tl.program_id(0), tl.program_id(1).to(tl.int64), tl.program_id(2)
+    heads = tl.num_programs(1) * GROUP
+    member = tl.arange(0, BLOCK_M)
+    query = token * heads + kv_head * GROUP + member
+    channel = tl.arange(0, WIDTH)[None, :]
+    q = tl.load(q + query[:, None] * HEAD_DIM + channel, (member < GROUP)[:, None] & (channel < HEAD_DIM), 0)
+
+    slot = tl.load(slots + token).to(tl.int64)
+    if key_scales is not None:
+        key_scales += slot * key_scale_slot + kv_head * key_scale_head
+        value_scales += slot * value_scale_slot + kv_head * value_scale_head
+    keys += slot * key_strides[0] + kv_head * key_strides[1]
+    values += slot * value_strides[0] + kv_head * value_strides[1]
+
+    # The grid is fixed, but the splits share out only the rows in use.
+    seen = tl.load(rows + token) + 1
+    share = tl.cdiv(seen, tl.num_programs(2) * BLOCK_N) * BLOCK_N
+    nothing = tl.full((BLOCK_M,), 0, tl.float32)
+    state = absorb(
+        (tl.full((BLOCK_M, WIDTH), 0, tl.float32), nothing + NO_PEAK, nothing), operand(q, dtype),
+        keys, values, key_scales, value_scales, key_strides[2], value_strides[2],
+        split * share, tl.minimum(split * share + share, seen), tl.full((1,), seen, tl.int32),
+        dtype, HEAD_DIM, BLOCK_N,
+    )  # fmt: skip
+    store_part(state, out, lse, split * tl.num_programs(0) * heads + query, member < GROUP, HEAD_DIM)
+
+
+def attend_decode(
+    q: Tensor, cache: KV, slots: Tensor, rows: Tensor, *, configs: Configs | None = None
+) -> Tensor:
+    tokens, heads, head_dim = q.shape
+    kv_heads = cache.keys.shape[1]
+    group = heads // kv_heads
+    tile = choose("attend_decode", q.dtype, configs)
+    splits = tile.splits(tokens * kv_heads, ceil_div(cache.rows, tile.n))
+
+    out, parts = q.new_empty(q.shape), new_partial(q, splits)
+    launch(
+        _attend_decode, (tokens, kv_heads, splits), q.contiguous(), *parts, *kv_arguments(cache),
+        slots.contiguous(), rows.contiguous(),
+        GROUP=group, HEAD_DIM=head_dim, WIDTH=padded(head_dim),
+        BLOCK_M=max(tile.m, padded(group)), BLOCK_N=tile.n, num_warps=tile.warps, num_stages=tile.stages,
+    )  # fmt: skip
+    merge_splits(parts, out, None)
+    return out

@@ -1,0 +1,67 @@
+"""The one place where a kernel is launched."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import torch
+import triton
+from torch import Tensor
+from torch._subclasses import FakeTensor
+
+INTERPRETED: bool = triton.knobs.runtime.interpret
+
+
+class Launch(NamedTuple):
+    kernel: Any
+    grid: tuple[int, ...]
+    arguments: tuple[Any, ...]
+    constants: dict[str, Any]  # the kernel's compile-time arguments, and Triton's options
+
+
+_record: ContextVar[list[Launch] | None] = ContextVar("record", default=None)
+
+
+@contextmanager
+def recording() -> Iterator[list[Launch]]:
+    """Collect the launches made inside the block, those skipped on `meta` too."""
+    launches: list[Launch] = []
+    token = _record.set(launches)
+    try:
+        yield launches
+    finally:
+        _record.reset(token)
+
+
+def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
+    """Run a kernel on its tensors' device. Tensors without data are only checked to share one."""
+    tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
+    device = tensors[0].device
+    if any(tensor.device != device for tensor in tensors):
+        devices = " and ".join(sorted({str(tensor.device) for tensor in tensors}))
+        raise RuntimeError(f"{kernel.__name__} was given tensors on {devices}")
+    if (launches := _record.get()) is not None:
+        launches.append(Launch(kernel, grid, arguments, constants))
+    if device.type == "meta" or isinstance(tensors[0], FakeTensor) or 0 in grid:
+        return
+    # Triton launches on the current card, wherever the tensors are. The index -1 selects none.
+    with torch.cuda.device(device.index if device.type == "cuda" else -1):
+        kernel[grid](*arguments, **constants)
+
+
+def ceil_div(total: int, part: int) -> int:
+    return -(-total // part)
+
+
+def padded(size: int) -> int:
+    """The next power of two, which every side of a Triton tile must be."""
+    return 1 << (size - 1).bit_length()
+
+
+def rows_per_block(width: int, elements: int) -> int:
+    """How many rows of `width` make a block of about `elements`, both powers of two.
+
+    The interpreter pays for each block and hardly for its size, so there blocks are larger.
+    """
+    return max(1, (1 << 14 if INTERPRETED else elements) // width)

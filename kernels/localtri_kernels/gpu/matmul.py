@@ -1,0 +1,174 @@
+"""W4A16 matmul: a GEMV for one token, split-K for a few, a tiled GEMM for many.
+
+No weight goes through an integer-to-float conversion, which runs at an eighth of the rate of
+arithmetic. Its bits are set into the mantissa of a power of two, which is then subtracted.
+"""
+
+import math
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from localtri_kernels.gpu.launch import ceil_div, launch, padded, rows_per_block
+from localtri_kernels.gpu.numerics import narrow, operand
+from localtri_kernels.gpu.tiles import Configs, Tile, choose
+from localtri_kernels.tensors import Int4Weight
+
+FEW_TOKENS = 64  # up to here, there are too few tiles to fill a card without splitting the sum
+
+
+@triton.jit
+def _centred(words: tl.tensor, zeros: tl.tensor) -> tl.tensor:
+    """Words [n, w] and their zeros [n, w] → `q − zero` in float32 [n, w, 8].
+
+    A nibble left at bit b of the float 2^(23 − b) adds exactly q to it, so only the upper half of a
+    word needs shifting.
+    """
+    nibble = tl.arange(0, 8)[None, None, :]
+    bit = nibble % 4 * 4
+    power = (127 + 23 - bit) << 23
+    codes = (words[:, :, None] >> (nibble // 4 * 16)) & (15 << bit) | power
+    origins = zeros[:, :, None].to(tl.int32) << bit | power
+    return codes.to(tl.float32, bitcast=True) - origins.to(tl.float32, bitcast=True)
+
+
+@triton.jit
+def _gemv(
+    x: tl.tensor, words: tl.tensor, scales: tl.tensor, zeros: tl.tensor, bias: tl.tensor, out: tl.tensor,
+    outputs: tl.tensor, groups: tl.tensor,
+    GROUP: tl.constexpr, BLOCK_N: tl.constexpr, BLOCK_K: tl.constexpr,
+) -> None:  # fmt: skip
+    # A thread owns a run of 32 inputs: one 128-bit load for each output, under one scale. Threads
+    # exchange nothing until the last sum.
+    columns = tl.program_id(0) * BLOCK_N + tl.arange(0, BLOCK_N)
+    first_group = tl.minimum(columns, outputs - 1).to(tl.int64)[:, None] * groups
+    words += first_group[:, :, None] * (GROUP // 8) + tl.arange(0, 4)[None, None, :]
+    runs = groups * (GROUP // 32)
+
+    total = tl.zeros((BLOCK_N, BLOCK_K // 32), tl.float32)
+    for start in range(0, runs, BLOCK_K // 32):
+        run = start + tl.arange(0, BLOCK_K // 32)[None, :]
+        inside = run < runs
+        run = tl.minimum(run, runs - 1)
+        packed = tl.load(words + run[:, :, None] * 4, eviction_policy="evict_first")
+        scale = tl.load(scales + first_group + run // (GROUP // 32))
+        zero = tl.load(zeros + first_group + run // (GROUP // 32))
+
+        even, odd = tl.split(tl.reshape(packed, (BLOCK_N, BLOCK_K // 32, 2, 2)))
+        word0, word2 = tl.split(even)
+        word1, word3 = tl.split(odd)
+        inputs = x + run[:, :, None] * 32 + tl.arange(0, 8)[None, None, :]
+        products = _centred(word0, zero) * tl.load(inputs).to(tl.float32)
+        products += _centred(word1, zero) * tl.load(inputs + 8).to(tl.float32)
+        products += _centred(word2, zero) * tl.load(inputs + 16).to(tl.float32)
+        products += _centred(word3, zero) * tl.load(inputs + 24).to(tl.float32)
+        total += tl.sum(products, 2) * tl.where(inside, scale.to(tl.float32), 0.0)
+
+    result = tl.sum(total, 1)
+    if bias is not None:
+        result += tl.load(bias + columns, columns < outputs).to(tl.float32)
+    tl.store(out + columns, narrow(result, out.dtype.element_ty), columns < outputs)
+
+
+@triton.jit
+def _dequantise(words: tl.tensor, scales: tl.tensor, zeros: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
+    """Words [n, w] with scales and zeros [n, groups] → an operand [n, 8w] in `dtype`."""
+    grouped: tl.constexpr = (words.shape[0], scales.shape[1], words.shape[1] * 8 // scales.shape[1])
+    codes = tl.reshape(words[:, :, None] >> tl.arange(0, 8)[None, None, :] * 4, grouped)
+    if dtype == tl.float16:  # 0x6400 is 2¹⁰, and a card computes on two halves at once
+        raised = (codes.to(tl.int16) & 15 | 0x6400).to(tl.float16, bitcast=True)
+        origins = (zeros.to(tl.int16) | 0x6400).to(tl.float16, bitcast=True)
+    else:  # 0x4B000000 is 2²³
+        raised = (codes & 15 | 0x4B000000).to(tl.float32, bitcast=True)
+        origins = (zeros.to(tl.int32) | 0x4B000000).to(tl.float32, bitcast=True)
+    weights = (raised - origins[:, :, None]) * scales.to(raised.dtype)[:, :, None]
+    return operand(tl.reshape(weights, (words.shape[0], words.shape[1] * 8)), dtype)
+
+
+@triton.jit(do_not_specialize=["tokens"])
+def _gemm(
+    x: tl.tensor, words: tl.tensor, scales: tl.tensor, zeros: tl.tensor, bias: tl.tensor, out: tl.tensor,
+    tokens: tl.tensor, outputs: tl.tensor, groups: tl.tensor,
+    GROUP: tl.constexpr, BLOCK_M: tl.constexpr, BLOCK_N: tl.constexpr, BLOCK_K: tl.constexpr,
+) -> None:  # fmt: skip
+    # The grid is (token tiles, output tiles, splits), and `out` [splits, tokens, outputs]. Tokens vary
+    # fastest, so the blocks that share weights run together and find them in L2.
+    dtype: tl.constexpr = x.dtype.element_ty
+    rows = tl.program_id(0).to(tl.int64) * BLOCK_M + tl.arange(0, BLOCK_M)
+    columns = tl.program_id(1) * BLOCK_N + tl.arange(0, BLOCK_N)
+    split, splits = tl.program_id(2), tl.num_programs(2)
+    steps = groups * GROUP // BLOCK_K
+
+    # Past an edge the last row is read again, so that the loop needs no mask.
+    first_group = tl.minimum(columns, outputs - 1).to(tl.int64)[:, None] * groups
+    x += tl.minimum(rows, tokens - 1)[None, :] * groups * GROUP + tl.arange(0, BLOCK_K)[:, None]
+    words += first_group * (GROUP // 8) + tl.arange(0, BLOCK_K // 8)[None, :]
+    group = first_group + tl.arange(0, (BLOCK_K + GROUP - 1) // GROUP)[None, :]
+
+    # The product is W xᵀ: warps then divide the weights between them, and few tokens fill the
+    # narrow side of the tensor cores' 16 × 8 tile.
+    total = tl.zeros((BLOCK_N, BLOCK_M), tl.float32)
+    for step in range(steps * split // splits, steps * (split + 1) // splits):
+        packed = tl.load(words + step * (BLOCK_K // 8))
+        scale = tl.load(scales + group + step * BLOCK_K // GROUP)
+        zero = tl.load(zeros + group + step * BLOCK_K // GROUP)
+        inputs = operand(tl.load(x + step * BLOCK_K), dtype)
+        total = tl.dot(_dequantise(packed, scale, zero, dtype), inputs, total, input_precision="ieee")
+
+    if bias is not None:
+        biased = tl.where(split == 0, outputs, 0)
+        total += tl.load(bias + columns, columns < biased, 0).to(tl.float32)[:, None]
+    out += (split * tokens + rows[None, :]) * outputs + columns[:, None]
+    tl.store(
+        out, narrow(total, out.dtype.element_ty), (rows < tokens)[None, :] & (columns < outputs)[:, None]
+    )
+
+
+@triton.jit(do_not_specialize=["size", "splits"])
+def _sum_splits(
+    parts: tl.tensor, out: tl.tensor, size: tl.tensor, splits: tl.tensor, BLOCK: tl.constexpr
+) -> None:
+    # Always in the same order, which atomic additions would not be.
+    index = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)
+    total = tl.zeros((BLOCK,), tl.float32)
+    for split in range(splits):
+        total += tl.load(parts + split * size + index, index < size)
+    tl.store(out + index, narrow(total, out.dtype.element_ty), index < size)
+
+
+def matmul(x: Tensor, weight: Int4Weight, bias: Tensor | None, *, configs: Configs | None = None) -> Tensor:
+    tokens, outputs = x.shape[0], weight.outputs
+    out = x.new_empty(tokens, outputs)
+    given = (x, weight.words, weight.scales, weight.zeros, bias)
+    operands = [t if t is None else t.contiguous() for t in given]
+    sizes = outputs, weight.scales.shape[1]
+    tile = _tile(x, weight, configs)
+    constants = {
+        "GROUP": weight.group,
+        "BLOCK_N": tile.n,
+        "BLOCK_K": tile.k,
+        "num_warps": tile.warps,
+        "num_stages": tile.stages,
+    }
+    if tokens == 1:
+        launch(_gemv, (ceil_div(outputs, tile.n),), *operands, out, *sizes, **constants)
+        return out
+
+    grid = ceil_div(tokens, tile.m), ceil_div(outputs, tile.n)
+    splits = tile.splits(math.prod(grid), weight.inputs // tile.k)
+    parts = out if splits == 1 else x.new_empty(splits, tokens, outputs, dtype=torch.float32)
+    launch(_gemm, (*grid, splits), *operands, parts, tokens, *sizes, BLOCK_M=tile.m, **constants)
+    if splits > 1:
+        block = rows_per_block(1, 256)
+        launch(_sum_splits, (ceil_div(out.numel(), block),), parts, out, out.numel(), splits, BLOCK=block)
+    return out
+
+
+def _tile(x: Tensor, weight: Int4Weight, configs: Configs | None) -> Tile:
+    tokens = x.shape[0]
+    if tokens == 1:
+        return choose("gemv", x.dtype, configs)
+    tile = choose("split_k" if tokens <= FEW_TOKENS else "gemm", x.dtype, configs)
+    return tile._replace(m=min(tile.m, max(16, padded(tokens))), k=math.gcd(tile.k, weight.inputs))

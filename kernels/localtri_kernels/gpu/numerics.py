@@ -1,0 +1,68 @@
+"""Conversions and transforms that the kernels share.
+
+The interpreter keeps bfloat16 as integers and would compute on those. So kernels widen it as they
+load it, and go back only through `narrow` and `operand`.
+"""
+
+import triton
+import triton.language as tl
+
+from localtri_kernels.gpu.launch import INTERPRETED
+
+_INTERPRETED = tl.constexpr(INTERPRETED)
+
+
+@triton.jit
+def narrow(x: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
+    """float32 → `dtype`, to the nearest."""
+    if _INTERPRETED and dtype == tl.bfloat16:  # the interpreter's own conversion truncates
+        bits = x.to(tl.uint32, bitcast=True)
+        x = ((bits + 0x7FFF + (bits >> 16 & 1)) >> 16).to(tl.uint16).to(tl.bfloat16, bitcast=True)
+    return x.to(dtype)
+
+
+@triton.jit
+def operand(x: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
+    """Floats as one side of a `tl.dot` in `dtype`."""
+    if _INTERPRETED and dtype == tl.bfloat16:
+        x = narrow(x.to(tl.float32), dtype).to(tl.float32)
+    else:
+        x = x.to(dtype)
+    return x
+
+
+@triton.jit
+def from_int8(codes: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
+    """int8 → float16 if that is `dtype`, else float32, without the slow conversion unit.
+
+    A byte b in the low mantissa bits of 2¹⁰ (float16) or 2²³ (float32) reads as that number plus b.
+    """
+    raised = codes.to(tl.uint8, bitcast=True)  # flipping its top bit adds 128 to the code
+    if dtype == tl.float16:
+        x = (raised.to(tl.uint16) ^ 0x6480).to(tl.float16, bitcast=True) - (1024 + 128)
+    else:
+        x = (raised.to(tl.uint32) ^ 0x4B000080).to(tl.float32, bitcast=True) - (8388608 + 128)
+    return x
+
+
+@triton.jit
+def to_int8(x: tl.tensor) -> tl.tensor:
+    """float32 within ±127 → int8, ties to even: adding 1.5 · 2²³ rounds it into the lowest byte."""
+    return (x + 12582912.0).to(tl.int32, bitcast=True).to(tl.int8)
+
+
+@triton.jit
+def _butterflies(x: tl.tensor) -> tl.tensor:
+    # Each level transforms the lowest bit of the column's index and makes it the highest.
+    for level in tl.static_range(8):
+        if x.shape[1] >> level > 1:
+            even, odd = tl.split(tl.reshape(x, (x.shape[0], x.shape[1] // 2, 2)))
+            x = tl.reshape(tl.permute(tl.join(even + odd, even - odd), (0, 2, 1)), x.shape)
+    return x
+
+
+@triton.jit
+def hadamard(real: tl.tensor, imag: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """`reference.hadamard` of float32 rows, given and returned as halves [rows, head_dim / 2]."""
+    norm: tl.constexpr = (2 * real.shape[1]) ** -0.5
+    return _butterflies((real + imag) * norm), _butterflies((real - imag) * norm)

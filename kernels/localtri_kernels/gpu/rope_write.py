@@ -1,0 +1,93 @@
+"""Everything between the QKV projection and attention: head norms, RoPE, int8, and the cache write."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from localtri_kernels.gpu.cache import UNALIGNED, kv_arguments
+from localtri_kernels.gpu.launch import ceil_div, launch, padded, rows_per_block
+from localtri_kernels.gpu.numerics import hadamard, narrow, to_int8
+from localtri_kernels.tensors import KV, HeadNorms, Rotation
+
+
+@triton.jit(do_not_specialize=["tokens", "slots", "rows", *UNALIGNED])
+def _rope_write(
+    qkv: tl.tensor, cos: tl.tensor, sin: tl.tensor, queries: tl.tensor,
+    query_norm: tl.tensor, key_norm: tl.tensor, eps: tl.tensor,
+    keys: tl.tensor, values: tl.tensor, key_scales: tl.tensor, value_scales: tl.tensor,
+    key_strides: tl.tuple, value_strides: tl.tuple,
+    key_scale_slot: tl.tensor, key_scale_head: tl.tensor,
+    value_scale_slot: tl.tensor, value_scale_head: tl.tensor,
+    slots: tl.tensor, rows: tl.tensor, tokens: tl.tensor,
+    HEADS: tl.constexpr, KV_HEADS: tl.constexpr, HALF: tl.constexpr, ROWS: tl.constexpr, BANDS: tl.constexpr,
+) -> None:  # fmt: skip
+    # Each row of the tile is one head of one token, be it a query, a key or a value.
+    index = tl.program_id(0) * ROWS + tl.arange(0, ROWS)[:, None]
+    token = (index // (HEADS + 2 * KV_HEADS)).to(tl.int64)
+    head = (index % (HEADS + 2 * KV_HEADS)).to(tl.int64)
+    is_query, is_value = head < HEADS, head >= HEADS + KV_HEADS
+    band = tl.arange(0, BANDS)[None, :]
+    inside = (token < tokens) & (band < HALF)
+
+    qkv += index.to(tl.int64) * 2 * HALF + band
+    raw_real = tl.load(qkv, inside, 0).to(tl.float32)
+    raw_imag = tl.load(qkv + HALF, inside, 0).to(tl.float32)
+    real, imag = raw_real, raw_imag
+    if query_norm is not None:
+        shrink = tl.rsqrt(tl.sum(real * real + imag * imag, 1) / (2 * HALF) + eps)[:, None]
+        real *= shrink * _gain(query_norm + band, key_norm + band, is_query, band < HALF)
+        imag *= shrink * _gain(query_norm + HALF + band, key_norm + HALF + band, is_query, band < HALF)
+    cosine = tl.load(cos + token * HALF + band, inside, 0)
+    sine = tl.load(sin + token * HALF + band, inside, 0)
+    real, imag = real * cosine - imag * sine, imag * cosine + real * sine
+    if key_scales is not None:
+        real, imag = hadamard(real, imag)
+    real, imag = tl.where(is_value, raw_real, real), tl.where(is_value, raw_imag, imag)
+
+    queries += (token * HEADS + head) * 2 * HALF + band
+    tl.store(queries, narrow(real, queries.dtype.element_ty), inside & is_query)
+    tl.store(queries + HALF, narrow(imag, queries.dtype.element_ty), inside & is_query)
+
+    slot = tl.load(slots + token, token < tokens, 0).to(tl.int64)
+    row = tl.load(rows + token, token < tokens, 0).to(tl.int64)
+    head -= tl.where(is_value, HEADS + KV_HEADS, HEADS)
+    is_key = ~is_query & ~is_value
+    if key_scales is not None:
+        scale = tl.maximum(tl.max(tl.maximum(tl.abs(real), tl.abs(imag)), 1), 1e-20)[:, None] / 127
+        key_scales += slot * key_scale_slot + head * key_scale_head + row
+        value_scales += slot * value_scale_slot + head * value_scale_head + row
+        tl.store(key_scales, scale, (token < tokens) & is_key)
+        tl.store(value_scales, scale, (token < tokens) & is_value)
+        real, imag = to_int8(real / scale), to_int8(imag / scale)
+    else:
+        real, imag = narrow(real, keys.dtype.element_ty), narrow(imag, keys.dtype.element_ty)
+    keys += slot * key_strides[0] + head * key_strides[1] + row * key_strides[2] + band
+    values += slot * value_strides[0] + head * value_strides[1] + row * value_strides[2] + band
+    tl.store(keys, real, inside & is_key)
+    tl.store(keys + HALF, imag, inside & is_key)
+    tl.store(values, real, inside & is_value)
+    tl.store(values + HALF, imag, inside & is_value)
+
+
+@triton.jit
+def _gain(query_norm: tl.tensor, key_norm: tl.tensor, is_query: tl.tensor, inside: tl.tensor) -> tl.tensor:
+    query_gain, key_gain = tl.load(query_norm, inside, 0), tl.load(key_norm, inside, 0)
+    return tl.where(is_query, query_gain.to(tl.float32), key_gain.to(tl.float32))
+
+
+def rope_write(
+    qkv: Tensor, rotation: Rotation, norms: HeadNorms | None, cache: KV, slots: Tensor, rows: Tensor
+) -> Tensor:
+    _, kv_heads, _, head_dim = cache.keys.shape
+    tokens, all_heads = qkv.shape[0], qkv.shape[1] // head_dim
+    heads = all_heads - 2 * kv_heads
+    queries = qkv.new_empty(tokens, heads, head_dim)
+    bands = padded(head_dim // 2)
+    block = rows_per_block(bands, 512)
+    launch(
+        _rope_write, (ceil_div(tokens * all_heads, block),),
+        qkv.contiguous(), rotation.cos.contiguous(), rotation.sin.contiguous(), queries,
+        *(norms or (None, None, 0.0)), *kv_arguments(cache), slots.contiguous(), rows.contiguous(), tokens,
+        HEADS=heads, KV_HEADS=kv_heads, HALF=head_dim // 2, ROWS=block, BANDS=bands, num_warps=2,
+    )  # fmt: skip
+    return queries

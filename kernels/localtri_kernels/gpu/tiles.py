@@ -1,0 +1,85 @@
+"""The tile shapes among which tuning chooses, for the kernels whose speed depends on them."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+
+from localtri_kernels.gpu.launch import INTERPRETED, ceil_div
+
+MAX_SPLITS = 32
+
+
+class Tile(NamedTuple):
+    m: int  # rows of the result: tokens in a matmul, (token, query head) pairs in attention
+    n: int  # outputs in a matmul, keys in attention
+    k: int = 0  # inputs in each step of a matmul
+    warps: int = 4
+    stages: int = 2  # steps whose loads are in flight at once
+    blocks: int = 1  # a grid smaller than this is split along the summed dimension
+
+    def splits(self, blocks: int, steps: int) -> int:
+        """Into how many parts to cut a sum of `steps` steps, in a grid that has `blocks` without."""
+        return min(ceil_div(self.blocks, max(blocks, 1)), steps, MAX_SPLITS)
+
+
+Configs = Mapping[str, Tile]  # by scheme
+
+# The first of each scheme is its default. 256 blocks give each of 128 multiprocessors two.
+_HALF = {
+    "gemv": (
+        Tile(1, 4, 1024, warps=1, stages=1),
+        Tile(1, 8, 1024, warps=1, stages=1),
+        Tile(1, 4, 2048, warps=2, stages=1),
+    ),
+    "split_k": (
+        Tile(64, 64, 128, stages=3, blocks=256),
+        Tile(64, 32, 256, warps=2, stages=3, blocks=256),
+    ),
+    "gemm": (
+        Tile(128, 128, 64, warps=8, stages=3),
+        Tile(128, 64, 64, stages=3),
+    ),
+    "attend": (
+        Tile(128, 32, warps=8, stages=3, blocks=128),
+        Tile(64, 32, blocks=256),
+    ),
+    "attend_few": (Tile(16, 64, blocks=256),),
+    "attend_decode": (
+        Tile(16, 64, blocks=256),
+        Tile(16, 32, warps=2, stages=3, blocks=256),
+    ),
+}
+
+# True float32 products do not run on tensor cores, and hold their operands in registers.
+_FLOAT32 = {
+    "gemv": _HALF["gemv"][:1],
+    "split_k": (Tile(32, 32, 32, blocks=256),),
+    "gemm": (Tile(64, 64, 32, warps=8),),
+    "attend": (Tile(16, 16, warps=8, blocks=256),),
+    "attend_few": (Tile(16, 16, warps=8, blocks=256),),
+    "attend_decode": (Tile(16, 16, warps=8, blocks=256),),
+}
+
+# The interpreter pays for each step of each block, and hardly for their size.
+_INTERPRETER = {
+    "gemv": Tile(1, 512, 1024),
+    "split_k": Tile(64, 1024, 512),
+    "gemm": Tile(256, 1024, 512),
+    "attend": Tile(256, 256),
+    "attend_few": Tile(64, 256),
+    "attend_decode": Tile(16, 256),
+}
+
+SCHEMES = tuple(_HALF)
+
+
+def candidates(scheme: str, dtype: torch.dtype) -> tuple[Tile, ...]:
+    """The tiles that fit a card, for activations of `dtype`."""
+    return (_FLOAT32 if dtype == torch.float32 else _HALF)[scheme]
+
+
+def choose(scheme: str, dtype: torch.dtype, configs: Configs | None) -> Tile:
+    if configs is not None and scheme in configs:
+        return configs[scheme]
+    return _INTERPRETER[scheme] if INTERPRETED else candidates(scheme, dtype)[0]
