@@ -34,14 +34,14 @@ _SIGNATURES = (b"%PDF-", b"\x89PNG", b"PK\x03\x04", b"\x7fELF", b"\x1f\x8b", b"\
 _CONTROL = re.compile(r"[\x00-\x06\x10-\x19\x1c-\x1f]")  # without those that terminals and printers are sent
 
 _WESTERN = (
-    "àâæçéèêëîïôœùûü",  # French
+    "àâçéèêëîïôœùûü",  # French
     "äöüßé",  # German
     "áéíóúüñ",  # Spanish
     "áàâãçéêíóôõú",  # Portuguese
     "àçèéíïòóúü",  # Catalan
     "àèéìòóù",  # Italian
     "áéèëíïóöúü",  # Dutch
-    "åæøéèóòô",  # Danish, Norwegian
+    "åæøé",  # Danish, Norwegian
     "åäöéüõšž",  # Swedish, Finnish, Estonian
 )
 _CENTRAL = (
@@ -74,6 +74,18 @@ _OTHER_PAGES = {
     "cp1256": ("".join(map(chr, range(0x621, 0x6D4))),),
     "cp874": ("".join(map(chr, range(0xE01, 0xE4F))),),
 }
+# Spellings that a page's own languages avoid, but that text from a neighbouring page is full of.
+_NOT_GREEK = r"ς\w|σ\b|[’¶][α-ω]|\b[Α-Ωα-ω][α-ω]{5,}\b"  # a misplaced sigma, a long word with no accent
+_MISSPELT = {
+    "cp1252": r"õ(?!e)|ñ[b-df-hj-np-tv-z]",
+    "cp1251": r"\b[ыь]|[бвгджзклмнпрстфхцчшщ]й",
+    "koi8-u": r"[А-Я]{4,}",  # its cases are the reverse of cp1251's
+    "cp1253": _NOT_GREEK,
+    "iso8859-7": _NOT_GREEK,
+    "cp1255": r"[ךםןףץ]\w|\w[כמנצ]\b",  # some letters have another form at the end of a word
+}
+# What tells Japanese and Korean from the Chinese that the same bytes spell: kana, and spaces between words.
+_HALLMARKS = {"euc-jp": r"[ぁ-ヶ]{3}", "cp949": r"[가-힣]{2} [가-힣]{2}"}
 # The first bytes of punctuation, kana and the characters in everyday use, which these standards put together.
 _EAST_ASIAN_PAGES = {
     "cp932": {*range(0x81, 0x84), *range(0x88, 0x99)},
@@ -82,17 +94,15 @@ _EAST_ASIAN_PAGES = {
     "cp950": {*range(0xA1, 0xC7)},
     "cp949": {0xA1, 0xA3, *range(0xB0, 0xC9)},
 }
-_ENOUGH_EVIDENCE = 12  # bytes beyond ASCII, to overrule a cp1252 reading that is only unusual
+_ENOUGH_WORDS = 6  # different ones beyond ASCII, to overrule a cp1252 reading that is only unusual
 
 # Spelling is checked on shapes: a and A are ASCII letters, e and E other letters, - may join letters,
 # $ is a symbol that may stand beside a word, and ? is a character that text hardly ever has.
 _JOINERS = "’‘´–—…·•\xa0\xad"
 _SYMBOLS = "“”„‚«»‹›¡¿€£¥¢§¶©®™°±×÷µªº¹²³¼½¾‰†№،؛؟"
-_MISPLACED_IN_LATIN = re.compile(r"\?|[aAeE]\$+[aAeE]|[ae]E|eA|EEa|[eE$]{5,}|(?<![aAeE])[eE$]{3,}(?![aAeE])")
-_MISPLACED_IN_OTHERS = re.compile(r"\?|[eE]\$+[eE]|e+E+|EE+e|[aA][eE]+|[eE]+[aA]")
-_LONE_IN_WORD = re.compile(
-    r"(?<=[A-Za-z])[^\x00-\x7f](?![^\x00-\x7f])|(?<![^\x00-\x7f])[^\x00-\x7f](?=[a-z])"
-)
+_MISPLACED_IN_LATIN = r"\?|[aAeE]\$+[aAeE]|[ae]E|eA|EEa|[eE$]{5,}|(?<![aAeE])[eE$]{3,}(?![aAeE])"
+_MISPLACED_IN_OTHERS = r"\?|[eE]\$+[eE]|e{1,9}E+|E{2,9}e|[aA][eE]+|[eE]{1,9}[aA]"
+_LONE_IN_WORD = r"(?<=[A-Za-z])[^\x00-\x7f](?![^\x00-\x7f])|(?<![^\x00-\x7f])[^\x00-\x7f](?=[a-z])"
 
 
 def read_text(path: Path) -> str:
@@ -225,16 +235,19 @@ def _code_page(sample: bytes) -> str | None:
     readings = _readings(sample, (*_LATIN_PAGES, *_OTHER_PAGES, *_EAST_ASIAN_PAGES))
     faults = {page: _fault_rate(page, text) for page, text in readings.items()}
     fewest = min(faults.values())
-    likely = [page for page, rate in faults.items() if rate <= min(fewest + 0.01, 0.1)]
-    if "cp1252" in likely:
-        return "cp1252"
-    evidence = sum(byte > 127 for byte in sample)
-    # Western text that mixes languages, as a list of names does, fits no one alphabet.
-    if "cp1252" in readings and len(_misplaced("cp1252", readings["cp1252"])) <= 0.02 * evidence:
-        if not likely or fewest > 0.03:
+    if "cp1252" in readings:
+        if faults["cp1252"] <= min(fewest + 0.01, 0.1):
             return "cp1252"
-        if evidence < _ENOUGH_EVIDENCE:
-            return None
+        # Western text that mixes languages, as a list of names does, fits no one alphabet.
+        words = [word for word in readings["cp1252"].split() if not word.isascii()]
+        if len(_misplaced("cp1252", readings["cp1252"])) <= 0.05 * len(words):
+            if fewest > 0.03:
+                return "cp1252"
+            if len(set(words)) < _ENOUGH_WORDS:
+                return None
+    likely = [page for page, rate in faults.items() if rate == fewest <= 0.1]
+    marked = [page for page in likely if page in _HALLMARKS and re.search(_HALLMARKS[page], readings[page])]
+    likely = marked or likely
     if len(likely) > 1:
         return _most_coherent(sample, likely)
     return likely[0] if likely else None
@@ -243,11 +256,13 @@ def _code_page(sample: bytes) -> str | None:
 def _fault_rate(page: str, text: str) -> float:
     """The share of the characters beyond ASCII that would be out of place in a language of this page."""
     beyond = {index: character for index, character in enumerate(text) if not character.isascii()}
+    if not beyond:  # EUC-JP has a second spelling of "~"
+        return 1
     if page in _EAST_ASIAN_PAGES:
         rare = {index for index, character in beyond.items() if not _is_everyday_in(page, character)}
-        lone = {match.start() for match in _LONE_IN_WORD.finditer(text)}
+        lone = _matched(_LONE_IN_WORD, text)
         return max(len(rare | lone) / len(beyond) - 0.05, 0)  # real text has some rare characters
-    misplaced = _misplaced(page, text)
+    misplaced = _misplaced(page, text) | (_matched(_MISSPELT.get(page, ""), text) & beyond.keys())
     letters = {index: c for index, c in beyond.items() if c.isalpha() and c not in _SYMBOLS}
     faults = (
         misplaced | {index for index, c in letters.items() if c not in alphabet and c.lower() not in alphabet}
@@ -259,8 +274,11 @@ def _fault_rate(page: str, text: str) -> float:
 def _misplaced(page: str, text: str) -> set[int]:
     """The indexes of the characters beyond ASCII that no language would put where they stand."""
     pattern = _MISPLACED_IN_LATIN if page in _LATIN_PAGES else _MISPLACED_IN_OTHERS
-    matches = pattern.finditer("".join(map(_shape, text)))
-    return {index for match in matches for index in range(*match.span()) if not text[index].isascii()}
+    return {index for index in _matched(pattern, "".join(map(_shape, text))) if not text[index].isascii()}
+
+
+def _matched(pattern: str, text: str) -> set[int]:
+    return {index for match in re.finditer(pattern, text) for index in range(*match.span())}
 
 
 @cache
@@ -285,7 +303,7 @@ def _most_coherent(sample: bytes, pages: list[str]) -> str | None:
 
 
 def _not_text(name: str) -> InputError:
-    return InputError(f"{name} holds binary data, not text. Convert it to plain text first.")
+    return InputError(f"{name} holds binary data, such as NUL bytes. Convert it to plain text first.")
 
 
 def _unreadable(name: str, error: OSError) -> InputError:
