@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,6 +19,9 @@ TOLERANCES = {torch.float32: 2e-5, torch.float16: 3e-3, torch.bfloat16: 2e-2}
 MAX_OUTPUTS = 1040
 MAX_TOKENS = 150
 MAX_ROWS = 2304
+MIN_TOKENS = 70  # enough to reach the schemes for many tokens, however small the chunk
+
+Results = tuple[Tensor, ...]
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,8 @@ class Case:
 
     operation: str
     name: str
-    run: Callable[[Kernels, Inputs], tuple[Tensor, ...]]
+    tokens: int  # how many it is given, which is what kernels choose a scheme by
+    run: Callable[[Kernels, Inputs], Results]
 
 
 def check(
@@ -165,30 +168,29 @@ def _error(found: Tensor, expected: Tensor) -> float:
 
 def cases(shapes: Shapes) -> Iterator[Case]:
     """Cases that reach each scheme of each operation, with lengths that fill no tile."""
-    many, rows = min(shapes.chunk, MAX_TOKENS), min(shapes.capacity, MAX_ROWS)
-    for tokens in sorted({1, min(5, many), min(20, many), min(50, many), many}):
+    many, rows = min(max(shapes.chunk, MIN_TOKENS), MAX_TOKENS), min(shapes.capacity, MAX_ROWS)
+
+    def case(operation: str, about: str, run: Callable[..., Results], tokens: int, **given: object) -> Case:
+        name = about + ("1 token" if tokens == 1 else f"{tokens} tokens")
+        return Case(operation, name, tokens, partial(run, tokens=tokens, **given))
+
+    for tokens in (1, 5, 20, 50, many):
         for name in shapes.projections if tokens in (1, many) else ("qkv", "down"):
-            run = partial(_matmul, projection=name, tokens=tokens)
-            yield Case("matmul" if shapes.group else "dense", f"{name}, {_count(tokens)}", run)
-    for tokens in sorted({1, many}):
-        yield Case("add_norm", _count(tokens), partial(_add_norm, tokens=tokens))
-        yield Case("swiglu", _count(tokens), partial(_swiglu, tokens=tokens))
-        yield Case("rope_write", _count(tokens), partial(_rope_write, tokens=tokens))
-    for tokens in sorted({min(2, many), many}):
-        yield Case("attend", f"causal, {_count(tokens)}", partial(_attend_causal, tokens=tokens))
-        yield Case("attend", f"merged, {_count(tokens)}", partial(_attend_merged, tokens=tokens, rows=rows))
-    yield Case("attend_decode", "a full slot", partial(_attend_decode, used=(rows,), rows=rows))
-    uneven = (1, rows // 2 + 1, min(rows, 70))
-    yield Case("attend_decode", "3 slots part full", partial(_attend_decode, used=uneven, rows=rows))
-    yield Case("score", f"{rows} rows", partial(_score, rows=rows))
-    yield Case("compact", f"{rows} rows", partial(_compact, rows=rows))
+            yield case("matmul" if shapes.group else "dense", f"{name}, ", _matmul, tokens, projection=name)
+    for tokens in (1, many):
+        yield case("add_norm", "", _add_norm, tokens)
+        yield case("swiglu", "", _swiglu, tokens)
+        yield case("rope_write", "", _rope_write, tokens)
+    for tokens in (2, many):
+        yield case("attend", "causal, ", _attend_causal, tokens)
+        yield case("attend", "merged, ", _attend_merged, tokens, rows=rows)
+    for name, used in (("a full slot", [rows]), ("3 slots part full", [1, rows // 2 + 1, min(rows, 70)])):
+        yield Case("attend_decode", name, len(used), partial(_attend_decode, used=used, rows=rows))
+    yield Case("score", f"{rows} rows", 0, partial(_score, rows=rows))
+    yield Case("compact", f"{rows} rows", 0, partial(_compact, rows=rows))
 
 
-def _count(tokens: int) -> str:
-    return "1 token" if tokens == 1 else f"{tokens} tokens"
-
-
-def _matmul(kernels: Kernels, new: Inputs, projection: str, tokens: int) -> tuple[Tensor, ...]:
+def _matmul(kernels: Kernels, new: Inputs, projection: str, tokens: int) -> Results:
     outputs, inputs = new.shapes.projections[projection]
     outputs = min(outputs, MAX_OUTPUTS)
     weight: Int4Weight | Tensor
@@ -202,17 +204,17 @@ def _matmul(kernels: Kernels, new: Inputs, projection: str, tokens: int) -> tupl
     return (multiply(new.normal(tokens, inputs), prepared, bias),)
 
 
-def _add_norm(kernels: Kernels, new: Inputs, tokens: int) -> tuple[Tensor, ...]:
+def _add_norm(kernels: Kernels, new: Inputs, tokens: int) -> Results:
     hidden = new.shapes.hidden
     residual = new.normal(tokens, hidden, dtype=torch.float32)
     return kernels.add_norm(new.normal(tokens, hidden), residual, new.normal(hidden), 1e-6), residual
 
 
-def _swiglu(kernels: Kernels, new: Inputs, tokens: int) -> tuple[Tensor, ...]:
+def _swiglu(kernels: Kernels, new: Inputs, tokens: int) -> Results:
     return (kernels.swiglu(new.normal(tokens, 2 * new.shapes.intermediate)),)
 
 
-def _rope_write(kernels: Kernels, new: Inputs, tokens: int) -> tuple[Tensor, ...]:
+def _rope_write(kernels: Kernels, new: Inputs, tokens: int) -> Results:
     head_dim = new.shapes.head_dim
     qkv = new.normal(tokens, new.shapes.projections["qkv"][0])
     angles = new.uniform(-math.pi, math.pi, tokens, head_dim // 2)
@@ -223,17 +225,17 @@ def _rope_write(kernels: Kernels, new: Inputs, tokens: int) -> tuple[Tensor, ...
     return queries, *cache.tensors
 
 
-def _attend_causal(kernels: Kernels, new: Inputs, tokens: int) -> tuple[Tensor, ...]:
+def _attend_causal(kernels: Kernels, new: Inputs, tokens: int) -> Results:
     return kernels.attend(new.queries(tokens), new.cache(1, tokens + 9)[0].span(3, tokens + 8), True, None)
 
 
-def _attend_merged(kernels: Kernels, new: Inputs, tokens: int, rows: int) -> tuple[Tensor, ...]:
+def _attend_merged(kernels: Kernels, new: Inputs, tokens: int, rows: int) -> Results:
     q = new.queries(tokens)
     earlier = reference.attend(q, new.cache(1, rows // 2 + 1)[0], False, None)
     return kernels.attend(q, new.cache(1, rows + 1)[0].span(0, rows), False, earlier)
 
 
-def _attend_decode(kernels: Kernels, new: Inputs, used: tuple[int, ...], rows: int) -> tuple[Tensor, ...]:
+def _attend_decode(kernels: Kernels, new: Inputs, used: list[int], rows: int) -> Results:
     cache = new.cache(len(used), rows)
     slots = range(len(used) - 1, -1, -1)
     for slot, count in zip(slots, used, strict=True):
@@ -243,13 +245,13 @@ def _attend_decode(kernels: Kernels, new: Inputs, used: tuple[int, ...], rows: i
     return (kernels.attend_decode(new.queries(len(used)), cache, new.indices(*slots), last),)
 
 
-def _score(kernels: Kernels, new: Inputs, rows: int) -> tuple[Tensor, ...]:
+def _score(kernels: Kernels, new: Inputs, rows: int) -> Results:
     heads, head_dim = new.shapes.heads, new.shapes.head_dim
     centres, spreads = new.uniform(-1, 1, heads, head_dim), new.uniform(0, 1, heads, head_dim // 2)
     return (kernels.score(new.cache(1, rows + 1)[0].span(1, rows + 1), centres, spreads),)
 
 
-def _compact(kernels: Kernels, new: Inputs, rows: int) -> tuple[Tensor, ...]:
+def _compact(kernels: Kernels, new: Inputs, rows: int) -> Results:
     kv, moves = new.cache(1, rows + 2)[0], rows // 3 + 1
     order = new.uniform(0, 1, new.shapes.kv_heads, rows + 2).argsort()
     sources, targets = order[:, :moves].clone(), order[:, moves : 2 * moves].clone()

@@ -59,13 +59,17 @@ def _attend(
     store_part(state, out, lse, split * tokens * heads + query, token < tokens, HEAD_DIM)
 
 
+def scheme(tokens: int, group: int) -> str:
+    return "attend_few" if tokens * group <= FEW_QUERIES else "attend"
+
+
 def attend(
     q: Tensor, kv: KV, causal: bool, earlier: Partial | None, *, configs: Configs | None = None
 ) -> Partial:
     tokens, heads, head_dim = q.shape
     kv_heads = kv.keys.shape[0]
     group = heads // kv_heads
-    tile = choose("attend_few" if tokens * group <= FEW_QUERIES else "attend", q.dtype, configs)
+    tile = choose(scheme(tokens, group), q.dtype, configs)
     tiles = ceil_div(tokens * group, tile.m)
     splits = tile.splits(tiles * kv_heads, ceil_div(kv.rows, tile.n))
 

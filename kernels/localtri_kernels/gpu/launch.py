@@ -41,6 +41,7 @@ def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any
     if any(tensor.device != device for tensor in tensors):
         devices = " and ".join(sorted({str(tensor.device) for tensor in tensors}))
         raise RuntimeError(f"{kernel.__name__} was given tensors on {devices}")
+    constants["enable_fp_fusion"] = True  # from Triton 3.10, a · b + c is otherwise two instructions
     if (launches := _record.get()) is not None:
         launches.append(Launch(kernel, grid, arguments, constants))
     if device.type == "meta" or isinstance(tensors[0], FakeTensor) or 0 in grid:

@@ -13,31 +13,32 @@ from torch import Tensor
 
 from localtri_kernels.gpu.launch import ceil_div, launch, padded, rows_per_block
 from localtri_kernels.gpu.numerics import narrow, operand
-from localtri_kernels.gpu.tiles import Configs, Tile, choose
+from localtri_kernels.gpu.tiles import Configs, choose
 from localtri_kernels.tensors import Int4Weight
 
 FEW_TOKENS = 64  # up to here, there are too few tiles to fill a card without splitting the sum
 
 
 @triton.jit
-def _centred(words: tl.tensor, zeros: tl.tensor) -> tl.tensor:
+def _centred(words: tl.tensor, zeros: tl.tensor, magic: tl.tensor) -> tl.tensor:
     """Words [n, w] and their zeros [n, w] → `q − zero` in float32 [n, w, 8].
 
     A nibble left at bit b of the float 2^(23 − b) adds exactly q to it, so only the upper half of a
-    word needs shifting.
+    word needs shifting. `magic` is the bits of 2²³. It comes in a register because one instruction
+    can mask and set bits, but has room for only one constant.
     """
     nibble = tl.arange(0, 8)[None, None, :]
     bit = nibble % 4 * 4
-    power = (127 + 23 - bit) << 23
+    power = magic - (bit << 23)
     codes = (words[:, :, None] >> (nibble // 4 * 16)) & (15 << bit) | power
     origins = zeros[:, :, None].to(tl.int32) << bit | power
     return codes.to(tl.float32, bitcast=True) - origins.to(tl.float32, bitcast=True)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["groups", "magic"])
 def _gemv(
     x: tl.tensor, words: tl.tensor, scales: tl.tensor, zeros: tl.tensor, bias: tl.tensor, out: tl.tensor,
-    outputs: tl.tensor, groups: tl.tensor,
+    outputs: tl.tensor, groups: tl.tensor, magic: tl.tensor,
     GROUP: tl.constexpr, BLOCK_N: tl.constexpr, BLOCK_K: tl.constexpr,
 ) -> None:  # fmt: skip
     # A thread owns a run of 32 inputs: one 128-bit load for each output, under one scale. Threads
@@ -60,10 +61,10 @@ def _gemv(
         word0, word2 = tl.split(even)
         word1, word3 = tl.split(odd)
         inputs = x + run[:, :, None] * 32 + tl.arange(0, 8)[None, None, :]
-        products = _centred(word0, zero) * tl.load(inputs).to(tl.float32)
-        products += _centred(word1, zero) * tl.load(inputs + 8).to(tl.float32)
-        products += _centred(word2, zero) * tl.load(inputs + 16).to(tl.float32)
-        products += _centred(word3, zero) * tl.load(inputs + 24).to(tl.float32)
+        products = _centred(word0, zero, magic) * tl.load(inputs).to(tl.float32)
+        products += _centred(word1, zero, magic) * tl.load(inputs + 8).to(tl.float32)
+        products += _centred(word2, zero, magic) * tl.load(inputs + 16).to(tl.float32)
+        products += _centred(word3, zero, magic) * tl.load(inputs + 24).to(tl.float32)
         total += tl.sum(products, 2) * tl.where(inside, scale.to(tl.float32), 0.0)
 
     result = tl.sum(total, 1)
@@ -73,21 +74,31 @@ def _gemv(
 
 
 @triton.jit
-def _dequantise(words: tl.tensor, scales: tl.tensor, zeros: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
-    """Words [n, w] with scales and zeros [n, groups] → an operand [n, 8w] in `dtype`."""
-    grouped: tl.constexpr = (words.shape[0], scales.shape[1], words.shape[1] * 8 // scales.shape[1])
-    codes = tl.reshape(words[:, :, None] >> tl.arange(0, 8)[None, None, :] * 4, grouped)
+def _nibble_pair(
+    words: tl.tensor, scales: tl.tensor, zeros: tl.tensor, NIBBLE: tl.constexpr, dtype: tl.constexpr
+) -> tl.tensor:
+    """The weights in nibbles j and j + 4 of each word, along a new last dimension."""
+    codes = words >> 4 * NIBBLE & 0x000F000F
     if dtype == tl.float16:  # 0x6400 is 2¹⁰, and a card computes on two halves at once
-        raised = (codes.to(tl.int16) & 15 | 0x6400).to(tl.float16, bitcast=True)
+        codes |= 0x64006400
+        raised = tl.join(codes.to(tl.int16), (codes >> 16).to(tl.int16)).to(tl.float16, bitcast=True)
         origins = (zeros.to(tl.int16) | 0x6400).to(tl.float16, bitcast=True)
     else:  # 0x4B000000 is 2²³
-        raised = (codes & 15 | 0x4B000000).to(tl.float32, bitcast=True)
+        raised = (tl.join(codes & 15, codes >> 16) | 0x4B000000).to(tl.float32, bitcast=True)
         origins = (zeros.to(tl.int32) | 0x4B000000).to(tl.float32, bitcast=True)
-    weights = (raised - origins[:, :, None]) * scales.to(raised.dtype)[:, :, None]
-    return operand(tl.reshape(weights, (words.shape[0], words.shape[1] * 8)), dtype)
+    return (raised - origins[:, :, None, None]) * scales.to(raised.dtype)[:, :, None, None]
 
 
-@triton.jit(do_not_specialize=["tokens"])
+@triton.jit
+def _dequantise(words: tl.tensor, scales: tl.tensor, zeros: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
+    """Words [n, runs, 4] with their scales and zeros [n, runs] → an operand [n, 32 runs] in `dtype`."""
+    # Joining, unlike broadcasting, keeps the weights of a word in the thread that holds the word.
+    even = tl.join(_nibble_pair(words, scales, zeros, 0, dtype), _nibble_pair(words, scales, zeros, 2, dtype))
+    odd = tl.join(_nibble_pair(words, scales, zeros, 1, dtype), _nibble_pair(words, scales, zeros, 3, dtype))
+    return operand(tl.reshape(tl.join(even, odd), (words.shape[0], words.shape[1] * 32)), dtype)
+
+
+@triton.jit(do_not_specialize=["tokens", "groups"])
 def _gemm(
     x: tl.tensor, words: tl.tensor, scales: tl.tensor, zeros: tl.tensor, bias: tl.tensor, out: tl.tensor,
     tokens: tl.tensor, outputs: tl.tensor, groups: tl.tensor,
@@ -104,18 +115,23 @@ def _gemm(
     # Past an edge the last row is read again, so that the loop needs no mask.
     first_group = tl.minimum(columns, outputs - 1).to(tl.int64)[:, None] * groups
     x += tl.minimum(rows, tokens - 1)[None, :] * groups * GROUP + tl.arange(0, BLOCK_K)[:, None]
-    words += first_group * (GROUP // 8) + tl.arange(0, BLOCK_K // 8)[None, :]
-    group = first_group + tl.arange(0, (BLOCK_K + GROUP - 1) // GROUP)[None, :]
+    run = tl.arange(0, BLOCK_K // 32)[None, :]
+    words += (first_group * (GROUP // 8) + run * 4)[:, :, None] + tl.arange(0, 4)[None, None, :]
+    group = first_group + run // (GROUP // 32) if BLOCK_K > GROUP else first_group
 
     # The product is W xᵀ: warps then divide the weights between them, and few tokens fill the
     # narrow side of the tensor cores' 16 × 8 tile.
     total = tl.zeros((BLOCK_N, BLOCK_M), tl.float32)
-    for step in range(steps * split // splits, steps * (split + 1) // splits):
-        packed = tl.load(words + step * (BLOCK_K // 8))
-        scale = tl.load(scales + group + step * BLOCK_K // GROUP)
-        zero = tl.load(zeros + group + step * BLOCK_K // GROUP)
-        inputs = operand(tl.load(x + step * BLOCK_K), dtype)
-        total = tl.dot(_dequantise(packed, scale, zero, dtype), inputs, total, input_precision="ieee")
+    start, stop = steps * split // splits, steps * (split + 1) // splits
+    scale = tl.load(scales + group + start * BLOCK_K // GROUP)
+    zero = tl.load(zeros + group + start * BLOCK_K // GROUP)
+    for step in range(start, stop):
+        # Scales and zeros are too narrow for the asynchronous copies that fetch the rest ahead.
+        ahead = group + tl.minimum(step + 1, steps - 1) * BLOCK_K // GROUP
+        next_scale, next_zero = tl.load(scales + ahead), tl.load(zeros + ahead)
+        weights = _dequantise(tl.load(words + step * (BLOCK_K // 8)), scale, zero, dtype)
+        total = tl.dot(weights, operand(tl.load(x + step * BLOCK_K), dtype), total, input_precision="ieee")
+        scale, zero = next_scale, next_zero
 
     if bias is not None:
         biased = tl.where(split == 0, outputs, 0)
@@ -138,13 +154,19 @@ def _sum_splits(
     tl.store(out + index, narrow(total, out.dtype.element_ty), index < size)
 
 
+def scheme(tokens: int) -> str:
+    return "gemv" if tokens == 1 else "split_k" if tokens <= FEW_TOKENS else "gemm"
+
+
 def matmul(x: Tensor, weight: Int4Weight, bias: Tensor | None, *, configs: Configs | None = None) -> Tensor:
     tokens, outputs = x.shape[0], weight.outputs
     out = x.new_empty(tokens, outputs)
     given = (x, weight.words, weight.scales, weight.zeros, bias)
     operands = [t if t is None else t.contiguous() for t in given]
     sizes = outputs, weight.scales.shape[1]
-    tile = _tile(x, weight, configs)
+    tile = choose(scheme(tokens), x.dtype, configs)
+    if tokens > 1:
+        tile = tile._replace(m=min(tile.m, max(16, padded(tokens))), k=math.gcd(tile.k, weight.inputs))
     constants = {
         "GROUP": weight.group,
         "BLOCK_N": tile.n,
@@ -153,7 +175,7 @@ def matmul(x: Tensor, weight: Int4Weight, bias: Tensor | None, *, configs: Confi
         "num_stages": tile.stages,
     }
     if tokens == 1:
-        launch(_gemv, (ceil_div(outputs, tile.n),), *operands, out, *sizes, **constants)
+        launch(_gemv, (ceil_div(outputs, tile.n),), *operands, out, *sizes, 0x4B000000, **constants)
         return out
 
     grid = ceil_div(tokens, tile.m), ceil_div(outputs, tile.n)
@@ -164,11 +186,3 @@ def matmul(x: Tensor, weight: Int4Weight, bias: Tensor | None, *, configs: Confi
         block = rows_per_block(1, 256)
         launch(_sum_splits, (ceil_div(out.numel(), block),), parts, out, out.numel(), splits, BLOCK=block)
     return out
-
-
-def _tile(x: Tensor, weight: Int4Weight, configs: Configs | None) -> Tile:
-    tokens = x.shape[0]
-    if tokens == 1:
-        return choose("gemv", x.dtype, configs)
-    tile = choose("split_k" if tokens <= FEW_TOKENS else "gemm", x.dtype, configs)
-    return tile._replace(m=min(tile.m, max(16, padded(tokens))), k=math.gcd(tile.k, weight.inputs))

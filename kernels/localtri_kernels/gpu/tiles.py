@@ -34,7 +34,7 @@ _HALF = {
     ),
     "split_k": (
         Tile(64, 64, 128, stages=3, blocks=256),
-        Tile(64, 32, 256, warps=2, stages=3, blocks=256),
+        Tile(64, 32, 128, warps=2, stages=4, blocks=256),
     ),
     "gemm": (
         Tile(128, 128, 64, warps=8, stages=3),
@@ -42,7 +42,7 @@ _HALF = {
     ),
     "attend": (
         Tile(128, 32, warps=8, stages=3, blocks=128),
-        Tile(64, 32, blocks=256),
+        Tile(128, 64, warps=8, blocks=128),
     ),
     "attend_few": (Tile(16, 64, blocks=256),),
     "attend_decode": (
