@@ -7,9 +7,9 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Progress:
-    """A long job has got as far as `done` of `total`: bytes for a download or load, else steps or tokens."""
+    """A long job is at `done` of `total`: bytes for a download, else tensors, steps or tokens."""
 
-    stage: Literal["download", "load", "tune", "calibrate", "prefill", "measure"]
+    stage: Literal["download", "load", "compile", "calibrate", "prefill", "measure"]
     done: int
     total: int
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 from localtri.errors import OptionError
 
 MEMORY_MODES = ("prune",)
+POLICIES = ("triattention",)
 DTYPES = ("auto", "float16", "bfloat16", "float32")
 KV_DTYPES = ("auto", "model", "int8")
 KERNELS = ("auto", "triton", "torch")
@@ -71,6 +72,7 @@ class Options(_Keywords):
 
     def __post_init__(self) -> None:
         check_choice("memory", self.memory, MEMORY_MODES)
+        check_choice("policy", self.policy, POLICIES)
         check_choice("kv-dtype", self.kv_dtype, KV_DTYPES)
         check_choice("dtype", self.dtype, DTYPES)
         check_choice("kernels", self.kernels, KERNELS)

@@ -1,5 +1,6 @@
 """The tuned CPU path. Activations stay in float32, whatever type the weights and the cache are stored in."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numba
@@ -9,9 +10,9 @@ from torch import Tensor
 from localtri_kernels.cpu import attention, fused, matmul
 from localtri_kernels.cpu.simd import SUPPORTED
 from localtri_kernels.interface import Kernels
-from localtri_kernels.tensors import Int4Weight
+from localtri_kernels.tensors import KV, Int4Weight, Rotation
 
-__all__ = ["SUPPORTED", "kernels"]
+__all__ = ["SUPPORTED", "compile_all", "kernels"]
 
 
 def kernels(exact: bool) -> Kernels:
@@ -44,3 +45,21 @@ def kernels(exact: bool) -> Kernels:
         attend=attention.attend,
         attend_decode=attention.attend_decode,
     )
+
+
+def compile_all(path: Kernels, progress: Callable[[int, int], None]) -> None:
+    """Run each kernel once. numba compiles it then, or reads it from its cache, and not in mid-answer."""
+    x, index = torch.zeros(1, 96), torch.zeros(1, dtype=torch.int32)
+    cache = KV.allocate((1, 1, 1, 32), torch.float32, torch.zeros)
+    weight = Int4Weight(torch.zeros(1, 12, dtype=torch.int32), x[:, :1], torch.zeros(1, 1, dtype=torch.uint8))
+    calls: list[Callable[[], object]] = [
+        lambda: path.add_norm(x, x, x[0], 1.0),
+        lambda: path.swiglu(x),
+        lambda: path.rope_write(x, Rotation(x[:, :16], x[:, :16]), None, cache, index, index),
+        lambda: path.matmul(x, path.prepare(weight, False), None),
+        lambda: path.attend_decode(x.view(1, 3, 32), cache, index, index),
+    ]
+    for done, call in enumerate(calls):
+        progress(done, len(calls))
+        call()
+    progress(len(calls), len(calls))

@@ -55,6 +55,18 @@ class Rows(NamedTuple):
     kind: int
 
 
+class Job(NamedTuple):
+    """One tile of queries against some rows."""
+
+    first: int  # token
+    tokens: int
+    slot: int
+    head: int  # KV head
+    group: int  # query heads that share it
+    start: int  # row
+    stop: int
+
+
 def locate(data: Tensor, scales: Tensor | None) -> tuple[int, ...]:
     """The fields of `Rows`. A plain tuple reaches numba several times sooner than a named one."""
     size, (slot, head, _, _) = data.element_size(), data.stride()
@@ -132,10 +144,10 @@ def _merge(out: Any, lse: Any, token: int, head: int, more: Any, scale: float, m
 
 @inner
 def _tile(
-    q: Any, keys: Rows, values: Rows, last_rows: Any, out: Any, lse: Any, first: int, tokens: int,
-    slot: int, head: int, group: int, start: int, stop: int, lanes: int, step: int,
-) -> float:  # fmt: skip
-    """Merge into `out` and `lse` the attention of one tile over rows `start` to `stop`."""
+    q: Any, keys: Rows, values: Rows, last_rows: Any, out: Any, lse: Any, job: Job, lanes: int, step: int
+) -> float:
+    """Merge the job's attention into `out` and `lse`."""
+    first, tokens, slot, head, group, start, stop = job
     head_dim = q.shape[2]
     scratch, block = aligned(2 * head_dim + BLOCK + 3, lanes), aligned(BLOCK, head_dim)
     queries, sums = scratch[:head_dim], scratch[head_dim : 2 * head_dim]
@@ -196,18 +208,18 @@ def _jobs(
 ) -> None:  # fmt: skip
     splits, group = len(outs), q.shape[1] // kv_heads
     tiles = -(-len(q) // per_tile)
-    for job in range(thread, tiles * splits * kv_heads, threads):  # dealt in turn, as causal tiles grow
-        first, split, head = job % tiles * per_tile, job // tiles % splits, job // tiles // splits
+    for turn in range(thread, tiles * splits * kv_heads, threads):  # dealt in turn, as causal tiles grow
+        first, split, head = turn % tiles * per_tile, turn // tiles % splits, turn // tiles // splits
         tokens = min(per_tile, len(q) - first)
-        seen = np.int64(last_rows[first + tokens - 1]) + 1
+        seen = last_rows[first + tokens - 1] + 1
         start, stop = seen * split // splits, seen * (split + 1) // splits
         if start == stop:
             continue
-        out, lse, slot = outs[split], lses[split], np.int64(slots[first])
+        job = Job(first, tokens, int(slots[first]), head, group, start, stop)
         if tokens * group > SLIM:
-            _tile(q, keys, values, last_rows, out, lse, first, tokens, slot, head, group, start, stop, WIDE, WIDE_STEP)  # fmt: skip
+            _tile(q, keys, values, last_rows, outs[split], lses[split], job, WIDE, WIDE_STEP)
         else:
-            _tile(q, keys, values, last_rows, out, lse, first, tokens, slot, head, group, start, stop, SLIM, SLIM_STEP)  # fmt: skip
+            _tile(q, keys, values, last_rows, outs[split], lses[split], job, SLIM, SLIM_STEP)
 
 
 @inner
@@ -225,7 +237,17 @@ def _attend(
 ) -> None:  # fmt: skip
     for thread in prange(threads):
         _jobs(
-            q, Rows(*keys), Rows(*values), slots, last_rows, outs, lses, kv_heads, per_tile, thread, threads
+            q,
+            Rows(*keys),
+            Rows(*values),
+            slots,
+            last_rows,
+            outs,
+            lses,
+            kv_heads,
+            per_tile,
+            np.int64(thread),
+            threads,
         )
     _fold(outs, lses)
 

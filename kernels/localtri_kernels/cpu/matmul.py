@@ -6,6 +6,7 @@ bytes. The exact one unpacks to float32. In both, a token's result does not depe
 """
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -59,8 +60,8 @@ def _interleave(rows: Tensor) -> Tensor:
 
 
 def from_int4(weight: Int4Weight) -> Panels:
-    tensors = map(_interleave, (weight.words, weight.scales.float(), weight.zeros))
-    return Panels(*tensors, weight.outputs, weight.inputs, weight.group, 4)  # type: ignore[call-arg]
+    words, scales, zeros = map(_interleave, (weight.words, weight.scales.float(), weight.zeros))
+    return Panels(words, scales, zeros, weight.outputs, weight.inputs, weight.group, 4)
 
 
 def from_dense(weight: Tensor) -> Panels:
@@ -79,148 +80,138 @@ def from_dense(weight: Tensor) -> Panels:
     return Panels(words, scales, torch.full_like(scales, 128, dtype=torch.uint8), outputs, inputs, group, 8)
 
 
+class Operands(NamedTuple):
+    """Addresses and sizes of one product."""
+
+    x: int  # float32 [tokens, inputs]
+    rounded: int  # for each token: int8 codes, float32 steps, float32 sums; 0 for the exact product
+    out: int  # float32 [tokens, panels · PANEL]
+    words: int
+    scales: int
+    zeros: int
+    tokens: int
+    panels: int
+    inputs: int
+    group: int
+    bits: int
+
+
 @inner
-def _round_token(x: int, codes: int, steps: int, sums: int, inputs: int, group: int) -> None:
-    """One token's activations as `code · step`, in the order of a word's nibbles, and each group's sum."""
-    source, target = pointer(x, np.float32), pointer(codes, np.int8)
-    for g in range(inputs // group):
+def _rounded(at: Operands, token: int) -> tuple[int, int, int, int]:
+    """A token's codes, steps and sums, and the bytes from one token's to the next."""
+    stride = at.inputs + 8 * (at.inputs // BLOCK)
+    codes = at.rounded + token * stride
+    return codes, codes + at.inputs, codes + at.inputs + 4 * (at.inputs // BLOCK), stride
+
+
+@inner
+def _round(at: Operands, token: int) -> None:
+    """A token's activations as `code · step`, in the order of a word's nibbles, and each group's sum."""
+    x = pointer(at.x + 4 * token * at.inputs, np.float32)
+    codes, steps, sums, _ = _rounded(at, token)
+    for g in range(at.inputs // at.group):
         total = np.float32(0)
-        for start in range(g * group, (g + 1) * group, BLOCK):
+        for start in range(g * at.group, (g + 1) * at.group, BLOCK):
             peak = np.float32(1e-30)
             for i in range(BLOCK):
-                peak = max(peak, abs(source[start + i]))
-            inverse, count = np.float32(127) / peak, 0
+                peak = max(peak, abs(x[start + i]))
+            inverse, step = np.float32(127) / peak, peak / np.float32(127)
             for i in range(BLOCK):
-                code = np.int32(np.rint(source[start + i] * inverse))
-                target[start + (i & 24) + (i & 1) * 4 + (i & 7) // 2] = code
-                count += code
-            pointer(steps, np.float32)[start // BLOCK] = peak / 127
-            total += np.float32(count) * peak / np.float32(127)
+                code = np.rint(x[start + i] * inverse)
+                pointer(codes, np.int8)[start + (i & 24) + (i & 1) * 4 + (i & 7) // 2] = np.int32(code)
+                total += code * step
+            pointer(steps, np.float32)[start // BLOCK] = step
         pointer(sums, np.float32)[g] = total
 
 
 @inner
-def _byte_tile(
-    codes: int, steps: int, sums: int, words: int, scales: int, zeros: int, out: int,
-    stride: int, inputs: int, group: int, width: int, tokens: int, lanes: int,
-) -> None:  # fmt: skip
-    """`Σ_groups scale · (Σ_blocks step · (q · code) − zero · sum)` for some tokens and one panel."""
-    groups, blocks = inputs // group, inputs // BLOCK
-    result = full(0.0, lanes)
-    for g in range(groups):
-        total = repeat(load(zeros + g * PANEL, U8, PANEL) * -1.0, tokens)
-        total = total * spread(sums + 4 * g, 4 * groups, F32, tokens, PANEL)
-        for _ in range(group // BLOCK):
-            dots = full(0, lanes)
+def _byte_tile(at: Operands, panel: int, token: int, tokens: int, width: int) -> None:
+    """`Σ_groups scale · (Σ_blocks step · (q · code) − zero · sum)`, for `width` bits a weight."""
+    groups = at.inputs // at.group
+    words = at.words + panel * at.inputs * width * PANEL // 8
+    codes, steps, sums, stride = _rounded(at, token)
+    result = repeat(full(0.0, PANEL), tokens)
+    for g in range(panel * groups, (panel + 1) * groups):
+        total = repeat(load(at.zeros + g * PANEL, U8, PANEL) * -1.0, tokens)
+        total = total * spread(sums, stride, F32, tokens, PANEL)
+        for _ in range(at.group // BLOCK):
+            dots = repeat(full(0, PANEL), tokens)
             for _ in range(BLOCK // 8):
-                even = load(words, I32, PANEL)
+                word = load(words, I32, PANEL)
+                even = spread(codes, stride, I32, tokens, PANEL)
+                odd = spread(codes + 4, stride, I32, tokens, PANEL)
                 if width == 4:
-                    even, odd = bits(even, 0, 0x0F0F0F0F), bits(even, 4, 0x0F0F0F0F)
-                    x = spread(codes, inputs, I32, tokens, PANEL)
-                    dots = dot4(dots, repeat(even, tokens), x, True)
-                    x = spread(codes + 4, inputs, I32, tokens, PANEL)
-                    dots = dot4(dots, repeat(odd, tokens), x, True)
+                    dots = dot4(dots, repeat(bits(word, 0, 0x0F0F0F0F), tokens), even, True)
+                    dots = dot4(dots, repeat(bits(word, 4, 0x0F0F0F0F), tokens), odd, True)
                 else:
-                    odd = load(words + 4 * PANEL, I32, PANEL)
-                    x = spread(codes, inputs, I32, tokens, PANEL)
-                    dots = dot4(dots, repeat(even, tokens), x, False)
-                    x = spread(codes + 4, inputs, I32, tokens, PANEL)
-                    dots = dot4(dots, repeat(odd, tokens), x, False)
+                    dots = dot4(dots, repeat(word, tokens), even, False)
+                    dots = dot4(dots, repeat(load(words + 4 * PANEL, I32, PANEL), tokens), odd, False)
                 words, codes = words + width * PANEL, codes + 8
-            total = to_float(dots) * spread(steps, 4 * blocks, F32, tokens, PANEL) + total
+            total = to_float(dots) * spread(steps, stride, F32, tokens, PANEL) + total
             steps += 4
-        result = total * repeat(load(scales + 4 * g * PANEL, F32, PANEL), tokens) + result
-    store_rows(out, stride, result, PANEL)
+        result = total * repeat(load(at.scales + 4 * g * PANEL, F32, PANEL), tokens) + result
+        sums += 4
+    store_rows(at.out + 4 * PANEL * (token * at.panels + panel), 4 * PANEL * at.panels, result, PANEL)
 
 
 @inner
-def _float_tile(
-    x: int, words: int, scales: int, zeros: int, out: int,
-    stride: int, inputs: int, group: int, tokens: int, lanes: int,
-) -> None:  # fmt: skip
-    result = full(0.0, lanes)
-    for g in range(inputs // group):
-        zero, total = load(zeros + g * PANEL, U8, PANEL), full(0.0, lanes)
-        for _ in range(group // 8):
+def _float_tile(at: Operands, panel: int, token: int, tokens: int) -> None:
+    """`Σ_groups scale · Σ (q − zero) · x`."""
+    groups = at.inputs // at.group
+    words, x = at.words + panel * at.inputs * PANEL // 2, at.x + 4 * token * at.inputs
+    result = repeat(full(0.0, PANEL), tokens)
+    for g in range(panel * groups, (panel + 1) * groups):
+        zero, total = load(at.zeros + g * PANEL, U8, PANEL), repeat(full(0.0, PANEL), tokens)
+        for _ in range(at.group // 8):
             word = load(words, I32, PANEL)
             for nibble in range(8):
-                centred = to_float(bits(word, 4 * nibble, 15)) - zero
-                total = (
-                    repeat(centred, tokens) * spread(x + 4 * nibble, 4 * inputs, F32, tokens, PANEL) + total
-                )
+                centred = repeat(to_float(bits(word, 4 * nibble, 15)) - zero, tokens)
+                total = centred * spread(x + 4 * nibble, 4 * at.inputs, F32, tokens, PANEL) + total
             words, x = words + 4 * PANEL, x + 32
-        result = total * repeat(load(scales + 4 * g * PANEL, F32, PANEL), tokens) + result
-    store_rows(out, stride, result, PANEL)
-
-
-_TILE_LANES = TILE * PANEL
+        result = total * repeat(load(at.scales + 4 * g * PANEL, F32, PANEL), tokens) + result
+    store_rows(at.out + 4 * PANEL * (token * at.panels + panel), 4 * PANEL * at.panels, result, PANEL)
 
 
 @inner
-def _panels(
-    x: int, codes: int, steps: int, sums: int, words: int, scales: int, zeros: int, out: int,
-    tokens: int, panels: int, inputs: int, group: int, width: int, exact: bool, first: int, last: int,
-) -> None:  # fmt: skip
-    """One thread's share: panels `first` to `last`, for every token."""
-    groups, stride = inputs // group, 4 * PANEL * panels
-    for batch in range(0, tokens, BATCH):
-        for panel in range(first, last):
-            w = words + panel * inputs * width * PANEL // 8
-            s, z = scales + panel * groups * 4 * PANEL, zeros + panel * groups * PANEL
-            t, stop = batch, min(batch + BATCH, tokens)
-            while t < stop:
-                whole, o = t + TILE <= stop, out + t * stride + 4 * PANEL * panel
-                c, d, m = codes + t * inputs, steps + t * (inputs // BLOCK) * 4, sums + t * groups * 4
-                if exact and whole:
-                    _float_tile(x + 4 * t * inputs, w, s, z, o, stride, inputs, group, TILE, _TILE_LANES)
-                elif exact:
-                    _float_tile(x + 4 * t * inputs, w, s, z, o, stride, inputs, group, 1, PANEL)
-                elif width == 4 and whole:
-                    _byte_tile(c, d, m, w, s, z, o, stride, inputs, group, 4, TILE, _TILE_LANES)
-                elif width == 4:
-                    _byte_tile(c, d, m, w, s, z, o, stride, inputs, group, 4, 1, PANEL)
-                elif whole:
-                    _byte_tile(c, d, m, w, s, z, o, stride, inputs, group, 8, TILE, _TILE_LANES)
-                else:
-                    _byte_tile(c, d, m, w, s, z, o, stride, inputs, group, 8, 1, PANEL)
-                t += TILE if whole else 1
+def _tile(at: Operands, panel: int, token: int, tokens: int) -> None:
+    """numba compiles a tile anew for each constant that it is given."""
+    if not at.rounded:
+        _float_tile(at, panel, token, tokens)
+    elif at.bits == 4:
+        _byte_tile(at, panel, token, tokens, 4)
+    else:
+        _byte_tile(at, panel, token, tokens, 8)
+
+
+@inner
+def _share(at: Operands, thread: int, threads: int) -> None:
+    for batch in range(0, at.tokens, BATCH):
+        stop = min(batch + BATCH, at.tokens)
+        for panel in range(at.panels * thread // threads, at.panels * (thread + 1) // threads):
+            for token in range(batch, stop - TILE + 1, TILE):
+                _tile(at, panel, token, TILE)
+            for token in range(stop - stop % TILE, stop):
+                _tile(at, panel, token, 1)
 
 
 @kernel(parallel=True)
-def _matmul(
-    x: int, words: int, scales: int, zeros: int, out: int,
-    tokens: int, panels: int, inputs: int, group: int, width: int, exact: bool, threads: int,
-) -> int:  # fmt: skip
-    blocks, groups = inputs // BLOCK, inputs // group
-    scratch = np.empty(tokens * (inputs + 4 * blocks + 4 * groups), np.uint8)
-    codes = np.int64(scratch.ctypes.data)
-    steps = codes + tokens * inputs
-    sums = steps + 4 * tokens * blocks
-    if not exact and tokens == 1:  # too little work to wake the threads for
-        _round_token(x, codes, steps, sums, inputs, group)
-    elif not exact:
-        for t in prange(tokens):
-            _round_token(
-                x + 4 * t * inputs,
-                codes + t * inputs,
-                steps + 4 * t * blocks,
-                sums + 4 * t * groups,
-                inputs,
-                group,
-            )
+def _matmul(operands: Any, threads: int) -> None:
+    at = Operands(*operands)
+    if at.rounded and at.tokens == 1:  # too little work to wake the threads for
+        _round(at, 0)
+    elif at.rounded:
+        for token in prange(at.tokens):
+            _round(Operands(*operands), np.int64(token))
     for thread in prange(threads):
-        first, last = panels * thread // threads, panels * (thread + 1) // threads
-        _panels(x, codes, steps, sums, words, scales, zeros, out, tokens, panels, inputs, group, width, exact, first, last)  # fmt: skip
-    return scratch[0]  # numba frees an array after its last use, and addresses do not count
+        _share(Operands(*operands), np.int64(thread), threads)
 
 
 def matmul(x: Tensor, weight: Panels, bias: Tensor | None, *, exact: bool) -> Tensor:
-    x, panels = x.float().contiguous(), weight.words.shape[0]
-    out = x.new_empty(x.shape[0], panels * PANEL)
-    _matmul(
-        x.data_ptr(), weight.words.data_ptr(), weight.scales.data_ptr(), weight.zeros.data_ptr(), out.data_ptr(),
-        x.shape[0], panels, weight.inputs, weight.group, weight.bits, exact, torch.get_num_threads(),
-    )  # fmt: skip
+    x, tokens, panels = x.float().contiguous(), x.shape[0], weight.words.shape[0]
+    rounded = x.new_empty(0 if exact else tokens * (weight.inputs // 4 + 2 * (weight.inputs // BLOCK)))
+    out = x.new_empty(tokens, panels * PANEL)
+    addresses = (t.data_ptr() for t in (x, rounded, out, weight.words, weight.scales, weight.zeros))
+    _matmul((*addresses, tokens, panels, weight.inputs, weight.group, weight.bits), torch.get_num_threads())
     if weight.outputs % PANEL:
         out = out[:, : weight.outputs]
     return out if bias is None else out.add_(bias)

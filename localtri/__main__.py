@@ -1,0 +1,3 @@
+from localtri.cli.main import main
+
+main()

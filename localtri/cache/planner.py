@@ -1,0 +1,148 @@
+"""Decides, before anything is loaded, how the device's memory is spent."""
+
+import bisect
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+
+from localtri.errors import OptionError
+from localtri.options import Options
+
+GIB = 2**30
+CARD_BUDGET = 16_384  # a larger one slows decode more than it helps
+CPU_BUDGET = 4096
+LEAST_AUTO_BUDGET = 1024
+CARD_CHUNKS = (2048, 1024, 512)  # tokens of a prompt read at once, the fastest first
+CPU_CHUNK = 512
+# Beside our tensors, a card holds CUDA's own context, the graph's pool and the allocator's loose ends.
+CARD_RESERVE = 640 * 2**20
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """All that the planner needs to know of a model."""
+
+    name: str
+    weight_bytes: int
+    movable_bytes: int  # of those, an embedding table that could stay on the host
+    layers: int
+    hidden: int
+    intermediate: int
+    heads: int
+    kv_heads: int
+    head_dim: int
+    vocabulary: int
+    context: int
+    dtype: torch.dtype
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: Footprint
+    on_card: bool
+    vram_bytes: int  # what the device offers; for a CPU, the host's memory
+    budget: int
+    window: int
+    kv_dtype: torch.dtype
+    chunk: int
+    host_embedding: bool
+
+    @property
+    def capacity(self) -> int:
+        """Rows of the resident cache."""
+        return min(self.budget + self.window, self.model.context)
+
+    @property
+    def prunes(self) -> bool:
+        return self.capacity < self.model.context
+
+    @property
+    def row_bytes(self) -> int:
+        """One token's keys and values in one layer."""
+        scale = 4 if self.kv_dtype == torch.int8 else 0
+        return 2 * self.model.kv_heads * (self.model.head_dim * self.kv_dtype.itemsize + scale)
+
+    @property
+    def weight_bytes(self) -> int:
+        return self.model.weight_bytes - (self.model.movable_bytes if self.host_embedding else 0)
+
+    @property
+    def kv_bytes(self) -> int:
+        positions = 4 * self.model.kv_heads * self.budget if self.prunes else 0
+        return self.model.layers * (self.capacity * self.row_bytes + positions)
+
+    @property
+    def workspace_rows(self) -> int:
+        """Where a layer's residents and a chunk stand together, to be pruned as one."""
+        return self.capacity + self.chunk if self.prunes else 0
+
+    @property
+    def buffer_bytes(self) -> int:
+        return self.workspace_rows * self.row_bytes
+
+    @property
+    def activation_bytes(self) -> int:
+        """The most that reading a chunk holds at once, in attention or in the MLP."""
+        model = self.model
+        size = model.dtype.itemsize if self.on_card else 4
+        queries = model.heads * model.head_dim
+        attention = self.chunk * queries * (2 * size + 4) + 12 * model.heads * self.workspace_rows
+        mlp = self.chunk * (3 * model.intermediate + model.hidden) * size
+        return self.chunk * model.hidden * (4 + size) + max(attention, mlp) + 16 * model.vocabulary
+
+    @property
+    def peak_bytes(self) -> int:
+        return self.weight_bytes + self.kv_bytes + self.buffer_bytes + self.activation_bytes
+
+    @property
+    def reserve_bytes(self) -> int:
+        return CARD_RESERVE if self.on_card else 0
+
+    @property
+    def fits(self) -> bool:
+        return self.peak_bytes + self.reserve_bytes <= self.vram_bytes
+
+
+def plan(model: Footprint, options: Options, on_card: bool, vram_bytes: int) -> Plan:
+    """The best plan that fits or, if none does, the smallest."""
+    if options.budget == "auto":
+        budget = max(CARD_BUDGET if on_card else CPU_BUDGET, 2 * options.least_budget)
+    else:
+        budget = model.context if options.budget == "full" else int(options.budget)
+    kv_dtypes = _kv_dtypes(model, options.kv_dtype)
+    chunk = min(CARD_CHUNKS[0] if on_card else CPU_CHUNK, model.context)
+    first = Plan(
+        model, on_card, vram_bytes, min(budget, model.context), options.window, kv_dtypes[0], chunk, False
+    )
+
+    plans = [thrifty for kv_dtype in kv_dtypes for thrifty in _thriftier(replace(first, kv_dtype=kv_dtype))]
+    if options.budget == "auto" and on_card:
+        plans = [*_thriftier(replace(first, budget=model.context)), *plans]
+    best = next((candidate for candidate in plans if candidate.fits), plans[-1])
+    if best.fits or options.budget != "auto":
+        return best
+    least = min(best.budget, max(LEAST_AUTO_BUDGET, options.least_budget))
+    budgets = range(least, best.budget + 1, 128)
+    too_large = bisect.bisect_left(budgets, True, key=lambda budget: not replace(best, budget=budget).fits)
+    return replace(best, budget=budgets[max(too_large - 1, 0)])
+
+
+def _kv_dtypes(model: Footprint, choice: str) -> list[torch.dtype]:
+    can_turn = model.head_dim.bit_count() == 1  # Hadamard's matrices come in powers of two
+    if choice == "int8" and not can_turn:
+        raise OptionError(
+            f"--kv-dtype int8 needs heads whose size is a power of two, and those of {model.name} "
+            f"are {model.head_dim} wide. Use --kv-dtype model."
+        )
+    if choice == "auto" and can_turn:
+        return [model.dtype, torch.int8]
+    return [torch.int8 if choice == "int8" else model.dtype]
+
+
+def _thriftier(plan: Plan) -> Iterator[Plan]:
+    """The plan, then the same with each saving that leaves the answers as they are."""
+    yield plan
+    if plan.on_card:
+        plan = replace(plan, host_embedding=plan.model.movable_bytes > 0)
+        yield from (replace(plan, chunk=min(chunk, plan.chunk)) for chunk in CARD_CHUNKS)

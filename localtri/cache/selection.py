@@ -1,0 +1,39 @@
+"""From a policy's scores to the rows that stay. Every shape is known beforehand, so the host never waits."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from localtri.cache.policies import LayerView, Policy
+from localtri_kernels import Kernels
+
+
+@dataclass(frozen=True)
+class Selector:
+    policy: Policy
+    budget: int
+    sinks: int
+    recent: int
+    kernels: Kernels
+
+    def protected(self, positions: Tensor, position: int) -> Tensor:
+        return (positions < self.sinks) | (positions >= position - self.recent)
+
+    def scores(self, view: LayerView) -> Tensor:
+        return self.policy.score(view).masked_fill_(self.protected(view.positions, view.position), math.inf)
+
+    def keep_best(self, view: LayerView, scores: Tensor) -> Tensor:
+        """Leave each head's best rows in its first `budget`, and return their positions.
+
+        Attention ignores the order of rows, so nothing is shifted: each survivor from beyond the budget
+        takes the place of one that leaves. A prune thus moves at most `window` rows, whatever the budget.
+        """
+        leaving = scores.topk(view.kv.rows - self.budget, largest=False, sorted=False).indices
+        targets = leaving.sort().values
+        gone = torch.zeros_like(scores, dtype=torch.int8).scatter_(1, targets, 1)
+        # Survivors first, to pair with the holes. The rest pair with themselves, and stay.
+        sources = gone[:, self.budget :].argsort(stable=True) + self.budget
+        self.kernels.compact(view.kv, sources, targets)
+        return view.positions.scatter(1, targets, view.positions.gather(1, sources))[:, : self.budget]

@@ -1,0 +1,60 @@
+"""All the code that only a CUDA card can run, beside the kernels. It follows PyTorch's "CUDA semantics"."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def count() -> int:
+    return torch.cuda.device_count() if torch.cuda.is_available() else 0
+
+
+def select(device: torch.device) -> None:
+    """Triton launches on the calling thread's current device, wherever its tensors are."""
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+
+
+def describe(device: torch.device) -> str:
+    card = torch.cuda.get_device_properties(device)
+    return f"{card.name}, sm_{card.major}{card.minor}, {card.total_memory / 2**30:.1f} GiB"
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    return torch.cuda.get_device_capability(device) >= (8, 0)
+
+
+def free_bytes(device: torch.device) -> int:
+    release(device)
+    return torch.cuda.mem_get_info(device)[0]
+
+
+def release(device: torch.device) -> None:
+    """Hand back to the driver what PyTorch's allocator holds unused."""
+    if device.type == "cuda":
+        torch.cuda.empty_cache()
+
+
+def synchronise(device: torch.device) -> None:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+
+
+def capture(step: Callable[[], Tensor]) -> Callable[[], Tensor]:
+    """Record `step` as a CUDA graph. Each replay runs it on the same addresses, its result's included."""
+    side = torch.cuda.Stream()
+    side.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(side):  # compiling and cuBLAS's set-up cannot happen inside a capture
+        step()
+        step()
+    torch.cuda.current_stream().wait_stream(side)
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"):
+        result = step()
+
+    def replay() -> Tensor:
+        graph.replay()
+        return result
+
+    return replay

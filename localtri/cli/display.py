@@ -1,0 +1,151 @@
+"""Draws events. Results go to standard output; reasoning, progress and warnings to standard error."""
+
+import json
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from rich import progress as bars
+from rich.console import Console
+
+from localtri.events import End, Event, Notice, Progress, Reasoning, Text
+
+STAGES = {
+    "download": "Downloading",
+    "load": "Loading",
+    "compile": "Preparing kernels",
+    "calibrate": "Calibrating",
+    "prefill": "Reading",
+    "measure": "Measuring",
+}
+PATIENCE = 0.5  # seconds before a job is worth a bar
+LOG_INTERVAL = 10.0  # seconds between lines, where there is no terminal to draw on
+
+# Control characters would let a model or a file drive the terminal. They are shown as their symbols.
+_INERT: dict[int, str] = {code: chr(0x2400 + code) for code in range(32) if chr(code) not in "\t\n"}
+_INERT |= {ord("\r"): ""} | dict.fromkeys(range(0x7F, 0xA0), "\ufffd")
+
+errors = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
+results = Console(markup=False, emoji=False, highlight=False)
+
+
+def inert(text: str) -> str:
+    return text.translate(_INERT)
+
+
+def say(text: str, style: str = "dim") -> None:
+    errors.print(inert(text), style=style)
+
+
+def fail(error: BaseException) -> None:
+    say(f"localtri: {' '.join(str(error).split())}", "red")
+
+
+def print_json(result: object) -> None:
+    print(json.dumps(result, indent=2))
+
+
+class Status:
+    """A `Report` that draws a bar for the job under way, and prints notices."""
+
+    def __init__(self) -> None:
+        self._stage: str | None = None
+        self._due = 0.0
+        self._bar: bars.Progress | None = None
+
+    def __enter__(self) -> "Status":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.clear()
+
+    def __call__(self, event: Progress | Notice) -> None:
+        if isinstance(event, Notice):
+            say(event.text, "yellow")
+            return
+        if event.stage != self._stage:
+            self.clear()
+            slow = event.stage in ("download", "calibrate")
+            self._stage, self._due = event.stage, time.monotonic() + (0 if slow else PATIENCE)
+        if event.done >= event.total:
+            self.clear()
+        elif self._bar:
+            self._bar.update(self._bar.task_ids[0], completed=event.done, total=event.total)
+        elif time.monotonic() >= self._due:
+            self._show(event)
+
+    def clear(self) -> None:
+        if self._bar:
+            self._bar.stop()
+        self._stage = self._bar = None
+
+    def _show(self, event: Progress) -> None:
+        if not errors.is_terminal:
+            say(f"{STAGES[event.stage]}: {event.done / event.total:.0%}")
+            self._due = time.monotonic() + LOG_INTERVAL
+            return
+        columns = [bars.TextColumn(STAGES[event.stage]), bars.BarColumn(), bars.TaskProgressColumn()]
+        columns += [bars.DownloadColumn(), bars.TransferSpeedColumn()] if event.stage == "download" else []
+        columns += [bars.TimeRemainingColumn()]
+        self._bar = bars.Progress(*columns, console=errors, transient=True, redirect_stdout=False)
+        self._bar.add_task("", total=event.total, completed=event.done)
+        self._bar.start()
+
+
+def draw_answer(events: Iterable[Event], quiet: bool = False) -> End:
+    """Stream an answer. If `quiet`, only progress and notices are shown."""
+    open_line: type[Event] | None = None  # of the kind of text whose line is not ended yet
+
+    def end_line() -> None:
+        nonlocal open_line
+        if open_line is Reasoning:
+            errors.print("\n")
+        elif open_line is Text:
+            print(flush=True)
+        open_line = None
+
+    with Status() as status:
+        try:
+            for event in events:
+                if type(event) is not open_line:
+                    end_line()
+                if isinstance(event, End):
+                    return event
+                if isinstance(event, Progress | Notice):
+                    status(event)
+                elif not quiet:
+                    open_line = type(event)
+                    if isinstance(event, Reasoning):
+                        errors.print(inert(event.text), style="dim italic", end="")
+                    else:
+                        print(inert(event.text), end="", flush=True)
+        finally:
+            end_line()
+    raise AssertionError("every answer has an End")
+
+
+@contextmanager
+def interruptible() -> Iterator[threading.Event]:
+    """Ctrl-C sets the event, and the answer stops at its next token. A second one does not wait for that."""
+    cancel = threading.Event()
+
+    def interrupt(*_: object) -> None:
+        if cancel.is_set():
+            raise KeyboardInterrupt
+        cancel.set()
+
+    previous = signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield cancel
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def tolerate_any_encoding() -> None:
+    """A console in a legacy code page shows `?` for what it lacks. Pipes and files get UTF-8."""
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(encoding=None if stream.isatty() else "utf-8", errors="replace")

@@ -1,0 +1,140 @@
+"""Which device, number type and kernels a model runs on."""
+
+import importlib.util
+import os
+from dataclasses import dataclass
+
+import psutil
+import torch
+
+from localtri import card
+from localtri.cache.planner import Plan
+from localtri.errors import DeviceError
+from localtri.events import Notice, Progress, Report
+from localtri.models.spec import ModelSpec
+from localtri.options import Options, parse_size
+from localtri.storage import cache_dir
+from localtri_kernels import Kernels
+from localtri_kernels.checks import Shapes
+
+FREE_MARGIN = 256 * 2**20  # for the desktop's own use to grow into
+
+
+@dataclass(frozen=True)
+class Backend:
+    device: torch.device
+    path: str  # "triton", "cpu" or "torch"
+    options: Options
+
+    @staticmethod
+    def choose(options: Options, report: Report) -> "Backend":
+        device = _device(options.device)
+        card.select(device)
+        torch.set_num_threads(options.threads or _physical_cores())
+        path = options.kernels
+        if path == "auto":
+            path = "triton" if device.type == "cuda" else "cpu"
+        if missing := _missing(path):
+            if options.kernels != "auto":
+                raise DeviceError(f"{missing} Use --kernels torch.")
+            report(Notice(f"{missing} The plain PyTorch kernels take over, which are much slower."))
+            path = "torch"
+        if path == "triton" and device.type == "cpu":
+            os.environ["TRITON_INTERPRET"] = "1"
+        return Backend(device, path, options)
+
+    @property
+    def on_card(self) -> bool:
+        return self.device.type != "cpu"
+
+    def dtype(self, spec: ModelSpec) -> torch.dtype:
+        """The type of the unquantised weights, and of the cache unless that is int8."""
+        if self.options.dtype != "auto":
+            return getattr(torch, self.options.dtype)
+        if not self.on_card:
+            return torch.float16 if self.path == "cpu" else torch.float32
+        old_card = self.device.type == "cuda" and not card.has_bfloat16(self.device)
+        return torch.bfloat16 if spec.bfloat16 and not old_card else torch.float16
+
+    def memory_bytes(self) -> int:
+        """What a plan may spend. A card that is only planned for, on `meta`, has what `--vram` says."""
+        if not self.on_card:
+            return psutil.virtual_memory().total
+        limits = [] if self.options.vram is None else [parse_size("vram", self.options.vram)]
+        if self.device.type == "cuda":
+            limits.append(card.free_bytes(self.device) - FREE_MARGIN)
+        return min(limits)
+
+    def kernels(self, shapes: Shapes, report: Report) -> Kernels:
+        if self.path == "cpu":
+            from localtri_kernels import cpu
+
+            kernels = cpu.kernels(exact=shapes.dtype == torch.float32)
+            cpu.compile_all(kernels, lambda done, total: report(Progress("compile", done, total)))
+            return kernels
+        if self.path == "torch":
+            return Kernels()
+        from localtri_kernels import gpu
+
+        if self.device.type != "cuda":
+            return gpu.kernels()
+        from localtri_kernels.gpu.tuning import tuned
+
+        return tuned(
+            shapes,
+            self.device,
+            cache_dir() / "kernels.json",
+            lambda warning: report(Notice(warning)),
+            lambda done, total: report(Progress("compile", done, total)),
+        )
+
+
+def kernel_shapes(spec: ModelSpec, plan: Plan, scale_dtype: torch.dtype | None = None) -> Shapes:
+    return Shapes(
+        hidden=spec.hidden,
+        intermediate=spec.intermediate,
+        heads=spec.heads,
+        kv_heads=spec.kv_heads,
+        head_dim=spec.head_dim,
+        group=spec.group,
+        dtype=plan.model.dtype,
+        kv_dtype=plan.kv_dtype,
+        capacity=plan.capacity,
+        chunk=plan.chunk,
+        head_norms=spec.family.head_norms,
+        qkv_bias=spec.family.qkv_bias,
+        scale_dtype=scale_dtype,
+    )
+
+
+def _device(name: str) -> torch.device:
+    cards = 0 if name == "cpu" else card.count()
+    if name == "cpu" or (name == "auto" and not cards):
+        return torch.device("cpu")
+    if not cards:
+        cause = (
+            "this PyTorch was built without CUDA" if torch.version.cuda is None else "the driver shows none"
+        )
+        raise DeviceError(
+            f"--device {name} finds no CUDA card: {cause}. Check nvidia-smi, or use --device cpu."
+        )
+    index = int(name.partition(":")[2] or 0)
+    if index >= cards:
+        raise DeviceError(f"There is no card {name}. Use --device cuda:N with N from 0 to {cards - 1}.")
+    return torch.device("cuda", index)
+
+
+def _physical_cores() -> int:
+    cores = psutil.cpu_count(logical=False) or 1
+    allowed = getattr(psutil.Process(), "cpu_affinity", None)  # macOS has none
+    return min(cores, len(allowed())) if allowed else cores
+
+
+def _missing(path: str) -> str | None:
+    if path == "triton" and importlib.util.find_spec("triton") is None:
+        return "Triton is not installed."
+    if path == "cpu":
+        from localtri_kernels import cpu
+
+        return None if cpu.SUPPORTED else "This processor has neither AVX2 nor NEON."
+    return None

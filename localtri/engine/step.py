@@ -1,0 +1,41 @@
+"""The decode step. Its shapes and addresses never change, so on a card it is one CUDA graph."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from localtri import card
+from localtri.cache.passes import DecodePass
+from localtri.cache.resident import ResidentCache
+from localtri.events import Notice, Report
+from localtri.models.decoder import Decoder
+
+
+class DecodeStep:
+    def __init__(self, decoder: Decoder, cache: ResidentCache, report: Report) -> None:
+        """Capturing writes to the cache's first row, so no conversation may be in it yet."""
+        self._decoder = decoder
+        self._embedding = torch.zeros(
+            1, decoder.spec.hidden, dtype=decoder.activations, device=decoder.device
+        )
+        self._place = torch.zeros(3, 1, dtype=torch.int32, device=decoder.device)
+        self._position, slots, rows = self._place
+        self._attention = DecodePass(cache.layers, slots, rows, decoder.kernels)
+        self._run: Callable[[], Tensor] = self.compute
+        if decoder.device.type == "cuda":
+            try:
+                self._run = card.capture(self.compute)
+            except RuntimeError as error:
+                cause = str(error).partition("\n")[0]
+                report(Notice(f"The decode step's CUDA graph failed ({cause}), so it runs kernel by kernel."))
+
+    def compute(self) -> Tensor:
+        """What the graph holds: it reads the fixed buffers, and nothing from the host."""
+        return self._decoder.logits(self._decoder.forward(self._embedding, self._position, self._attention))
+
+    def __call__(self, token: int, position: int, slot: int, row: int) -> Tensor:
+        """The next token's logits [vocabulary], copied out of the graph's own memory."""
+        self._embedding.copy_(self._decoder.embedding[token])
+        self._place.copy_(torch.tensor([[position], [slot], [row]], dtype=torch.int32))
+        return self._run()[0].clone()

@@ -1,0 +1,87 @@
+"""Does this machine run localtri correctly? Each kernel is compared with its reference."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+
+from localtri import card
+from localtri.engine.backend import Backend
+from localtri.errors import StorageError
+from localtri.events import Progress, Report
+from localtri.storage import atomic_write, data_dir
+from localtri_kernels import Kernels, checks
+from localtri_kernels.checks import Outcome, Shapes
+
+# Qwen3-32B's shapes for a card, and a small model's for a processor.
+LARGE = Shapes(
+    5120, 25600, 64, 8, 128, 128, torch.float16, torch.float16, 16_512, 2048, scale_dtype=torch.bfloat16
+)
+SMALL = Shapes(256, 512, 6, 2, 64, 64, torch.float16, torch.float16, 300, 70)
+ROUNDED_TO_BYTES = 10  # times the usual error, where activations are rounded to 8 bits
+
+
+@dataclass(frozen=True)
+class Finding:
+    name: str
+    ok: bool
+    detail: str
+
+
+def examine(backend: Backend, report: Report) -> Iterator[Finding]:
+    yield _storage()
+    dtype = torch.float16 if backend.options.dtype == "auto" else getattr(torch, backend.options.dtype)
+    shapes = replace(LARGE if backend.on_card else SMALL, dtype=dtype, kv_dtype=dtype)
+    kernels = _untuned(backend, shapes, report)
+    rounds_activations = kernels.name == "cpu" and dtype != torch.float32
+    int8 = replace(shapes, kv_dtype=torch.int8)
+    trials = [(case, shapes) for case in checks.cases(shapes)]
+    trials += [
+        (case, int8) for case in checks.cases(int8) if case.operation not in ("matmul", "add_norm", "swiglu")
+    ]
+    # An operation that runs on the reference has nothing to be compared with.
+    trials = [
+        (c, at) for c, at in trials if getattr(kernels, c.operation) is not getattr(Kernels(), c.operation)
+    ]
+    outcomes: dict[str, list[Outcome]] = {}
+    for done, (case, at) in enumerate(trials):
+        report(Progress("measure", done, len(trials)))
+        tolerance = ROUNDED_TO_BYTES if rounds_activations and case.operation == "matmul" else 1
+        name = case.operation + (" (int8 cache)" if at is int8 else "")
+        outcomes.setdefault(name, []).append(checks.compare(case, kernels, at, backend.device, tolerance))
+    for name, results in outcomes.items():
+        worst = max(results, key=lambda outcome: (not outcome.ok, outcome.error or 0))
+        yield Finding(name, worst.ok, f"{worst.detail} at worst ({worst.case})")
+    if backend.on_card:
+        yield _graph(kernels, backend.device)
+
+
+def _untuned(backend: Backend, shapes: Shapes, report: Report) -> Kernels:
+    """Tuning would put the plain path in a failing kernel's place, and hide it."""
+    if backend.path != "triton":
+        return backend.kernels(shapes, report)
+    from localtri_kernels import gpu
+
+    return gpu.kernels()
+
+
+def _storage() -> Finding:
+    probe = data_dir() / "doctor"
+    try:
+        with atomic_write(probe) as scratch:
+            scratch.touch()
+    except StorageError as error:
+        return Finding("storage", False, str(error))
+    probe.unlink(missing_ok=True)
+    return Finding("storage", True, f"{data_dir()} can be written")
+
+
+def _graph(kernels: Kernels, device: torch.device) -> Finding:
+    x = torch.zeros(1, 256, device=device)
+    try:
+        replay = card.capture(lambda: kernels.swiglu(x))
+        x.normal_()
+        same = torch.equal(replay(), kernels.swiglu(x))
+    except Exception as failure:  # a compiler or a driver may raise anything
+        return Finding("CUDA graph", False, checks.describe(failure))
+    return Finding("CUDA graph", same, f"a replay {'equals' if same else 'differs from'} a plain run")

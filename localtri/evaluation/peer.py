@@ -1,0 +1,60 @@
+"""transformers in bfloat16, on the same weights, as a contender in the benchmark."""
+
+import copy
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from transformers import AutoModelForCausalLM, DynamicCache
+
+from localtri import card
+from localtri.evaluation.speed import Timing
+from localtri.events import Progress, Report
+from localtri.models import awq
+from localtri.models.checkpoint import open_checkpoint
+from localtri.models.spec import float_config
+from localtri_kernels.reference import dequantise
+
+CHUNK = 512
+
+
+class Transformers:
+    def __init__(self, model: str | Path, device: torch.device, report: Report) -> None:
+        checkpoint = open_checkpoint(model)
+        shards = checkpoint.fetch(report)
+        config = float_config(checkpoint.config)
+        with device:
+            self._model = (
+                AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16).requires_grad_(False).eval()
+            )
+        for name, parameter in self._model.named_parameters():
+            if name in shards.headers:
+                parameter.copy_(shards.read(name))
+            else:
+                parts = (shards.read(f"{name.removesuffix('weight')}{part}") for part in awq.PARTS)
+                parameter.copy_(dequantise(awq.convert(*parts)))
+        self._device = device
+        self._cache = DynamicCache(config=config)
+        self._depths: dict[int, DynamicCache] = {}
+
+    def reach(self, tokens: list[int], report: Report) -> None:
+        for start in range(self._cache.get_seq_length(), len(tokens), CHUNK):
+            report(Progress("prefill", start, len(tokens)))
+            self._feed(tokens[start : start + CHUNK], self._cache)
+        self._depths[len(tokens)] = copy.deepcopy(self._cache)
+
+    def time(self, depth: int, prompt: list[int], steps: int) -> Timing:
+        for_prompt, for_answer = (copy.deepcopy(self._depths[depth]) for _ in range(2))
+        card.synchronise(self._device)
+        start = time.perf_counter()
+        token = self._feed(prompt, for_prompt)
+        middle = time.perf_counter()
+        for _ in range(steps):
+            token = self._feed([token], for_answer)
+        return Timing(len(prompt) / (middle - start), steps / (time.perf_counter() - middle))
+
+    @torch.inference_mode()
+    def _feed(self, tokens: list[int], cache: Any) -> int:
+        ids = torch.tensor([tokens], device=self._device)
+        return int(self._model(ids, past_key_values=cache, logits_to_keep=1).logits.argmax())
