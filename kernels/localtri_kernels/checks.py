@@ -174,9 +174,14 @@ def cases(shapes: Shapes) -> Iterator[Case]:
         name = about + ("1 token" if tokens == 1 else f"{tokens} tokens")
         return Case(operation, name, tokens, partial(run, tokens=tokens, **given))
 
+    multiply = "matmul" if shapes.group else "dense"
     for tokens in (1, 5, 20, 50, many):
-        for name in shapes.projections if tokens in (1, many) else ("qkv", "down"):
-            yield case("matmul" if shapes.group else "dense", f"{name}, ", _matmul, tokens, projection=name)
+        # A sum of one step is too short to split, as a few tokens' sums otherwise are.
+        few = {"qkv": shapes.projections["qkv"], "short sum": (shapes.hidden, max(shapes.group or 0, 128))}
+        for name, size in (shapes.projections if tokens in (1, many) else few).items():
+            yield case(
+                multiply, f"{name}, ", _matmul, tokens, size=size, biased=shapes.qkv_bias and name == "qkv"
+            )
     for tokens in (1, many):
         yield case("add_norm", "", _add_norm, tokens)
         yield case("swiglu", "", _swiglu, tokens)
@@ -190,15 +195,14 @@ def cases(shapes: Shapes) -> Iterator[Case]:
     yield Case("compact", f"{rows} rows", 0, partial(_compact, rows=rows))
 
 
-def _matmul(kernels: Kernels, new: Inputs, projection: str, tokens: int) -> Results:
-    outputs, inputs = new.shapes.projections[projection]
-    outputs = min(outputs, MAX_OUTPUTS)
+def _matmul(kernels: Kernels, new: Inputs, tokens: int, size: tuple[int, int], biased: bool) -> Results:
+    outputs, inputs = min(size[0], MAX_OUTPUTS), size[1]
     weight: Int4Weight | Tensor
     if new.shapes.group:
         weight = new.weight(outputs, inputs)
     else:
         weight = new.normal(outputs, inputs).div_(math.sqrt(inputs))
-    bias = new.normal(outputs) if new.shapes.qkv_bias and projection == "qkv" else None
+    bias = new.normal(outputs) if biased else None
     prepared = kernels.prepare(weight, False)
     multiply = kernels.dense if isinstance(prepared, Tensor) else kernels.matmul
     return (multiply(new.normal(tokens, inputs), prepared, bias),)

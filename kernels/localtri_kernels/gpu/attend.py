@@ -42,7 +42,7 @@ def _attend(
     resumed = token < tl.where(split == 0, earlier_tokens, 0)
     peak = tl.load(earlier_lse + query, resumed, float("-inf")) * LOG2_E
     total = tl.load(earlier_out + element, resumed[:, None] & inside, 0)
-    state = total, tl.maximum(peak, NO_PEAK), tl.where(peak > NO_PEAK, 1.0, 0.0)
+    state = total, tl.maximum(peak, NO_PEAK), tl.full((BLOCK_M,), 1, tl.float32)
 
     if key_scales is not None:
         key_scales += kv_head * key_scale_head

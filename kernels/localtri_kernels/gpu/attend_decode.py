@@ -42,9 +42,9 @@ def _attend_decode(
     # The grid is fixed, but the splits share out only the rows in use.
     seen = tl.load(rows + token) + 1
     share = tl.cdiv(seen, tl.num_programs(2) * BLOCK_N) * BLOCK_N
-    nothing = tl.full((BLOCK_M,), 0, tl.float32)
+    ones = tl.full((BLOCK_M,), 1, tl.float32)
     state = absorb(
-        (tl.full((BLOCK_M, WIDTH), 0, tl.float32), nothing + NO_PEAK, nothing), operand(q, dtype),
+        (tl.full((BLOCK_M, WIDTH), 0, tl.float32), ones * NO_PEAK, ones), operand(q, dtype),
         keys, values, key_scales, value_scales, key_strides[2], value_strides[2],
         split * share, tl.minimum(split * share + share, seen), tl.full((1,), seen, tl.int32),
         dtype, HEAD_DIM, BLOCK_N,

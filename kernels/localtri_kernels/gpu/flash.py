@@ -15,7 +15,9 @@ from localtri_kernels.gpu.tiles import MAX_SPLITS
 from localtri_kernels.tensors import Partial
 
 LOG2_E = tl.constexpr(1.4426950408889634)
-NO_PEAK = tl.constexpr(-1e30)  # finite, so that a query that has seen no key computes no ∞ − ∞
+# The peak of a query that has seen no key. Its first key fades any mass to 0, and unlike −∞ it
+# can be subtracted from itself until then.
+NO_PEAK = tl.constexpr(-1e30)
 
 
 @triton.jit
@@ -62,8 +64,7 @@ def store_part(
     """Write the state to rows `index` of a `Partial`. A query that saw no key leaves only `lse = −∞`."""
     total, peak, mass = state
     channel = tl.arange(0, total.shape[1])[None, :]
-    empty = mass == 0
-    mass = tl.where(empty, 1.0, mass)
+    empty = peak < NO_PEAK / 2
     tl.store(lse + index, tl.where(empty, float("-inf"), (peak + tl.log2(mass)) / LOG2_E), inside)
     written = (inside & ~empty)[:, None] & (channel < HEAD_DIM)
     tl.store(out + index[:, None] * HEAD_DIM + channel, total * (1 / mass)[:, None], written)

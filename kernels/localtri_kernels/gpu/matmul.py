@@ -91,7 +91,7 @@ def _nibble_pair(
 
 @triton.jit
 def _dequantise(words: tl.tensor, scales: tl.tensor, zeros: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
-    """Words [n, runs, 4] with their scales and zeros [n, runs] → an operand [n, 32 runs] in `dtype`."""
+    """Words [n, runs, 4] with scales and zeros [n, runs or 1] → an operand [n, 32 runs] in `dtype`."""
     # Joining, unlike broadcasting, keeps the weights of a word in the thread that holds the word.
     even = tl.join(_nibble_pair(words, scales, zeros, 0, dtype), _nibble_pair(words, scales, zeros, 2, dtype))
     odd = tl.join(_nibble_pair(words, scales, zeros, 1, dtype), _nibble_pair(words, scales, zeros, 3, dtype))
@@ -122,16 +122,12 @@ def _gemm(
     # The product is W xᵀ: warps then divide the weights between them, and few tokens fill the
     # narrow side of the tensor cores' 16 × 8 tile.
     total = tl.zeros((BLOCK_N, BLOCK_M), tl.float32)
-    start, stop = steps * split // splits, steps * (split + 1) // splits
-    scale = tl.load(scales + group + start * BLOCK_K // GROUP)
-    zero = tl.load(zeros + group + start * BLOCK_K // GROUP)
-    for step in range(start, stop):
-        # Scales and zeros are too narrow for the asynchronous copies that fetch the rest ahead.
-        ahead = group + tl.minimum(step + 1, steps - 1) * BLOCK_K // GROUP
-        next_scale, next_zero = tl.load(scales + ahead), tl.load(zeros + ahead)
-        weights = _dequantise(tl.load(words + step * (BLOCK_K // 8)), scale, zero, dtype)
-        total = tl.dot(weights, operand(tl.load(x + step * BLOCK_K), dtype), total, input_precision="ieee")
-        scale, zero = next_scale, next_zero
+    for step in range(steps * split // splits, steps * (split + 1) // splits):
+        packed = tl.load(words + step * (BLOCK_K // 8))
+        scale = tl.load(scales + group + step * BLOCK_K // GROUP)
+        zero = tl.load(zeros + group + step * BLOCK_K // GROUP)
+        inputs = operand(tl.load(x + step * BLOCK_K), dtype)
+        total = tl.dot(_dequantise(packed, scale, zero, dtype), inputs, total, input_precision="ieee")
 
     if bias is not None:
         biased = tl.where(split == 0, outputs, 0)
@@ -173,6 +169,7 @@ def matmul(x: Tensor, weight: Int4Weight, bias: Tensor | None, *, configs: Confi
         "BLOCK_K": tile.k,
         "num_warps": tile.warps,
         "num_stages": tile.stages,
+        "maxnreg": 255,  # given no limit, ptxas spills a few registers to fit one more block
     }
     if tokens == 1:
         launch(_gemv, (ceil_div(outputs, tile.n),), *operands, out, *sizes, 0x4B000000, **constants)

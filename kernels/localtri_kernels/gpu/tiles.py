@@ -42,7 +42,7 @@ _HALF = {
     ),
     "attend": (
         Tile(128, 32, warps=8, stages=3, blocks=128),
-        Tile(128, 64, warps=8, blocks=128),
+        Tile(64, 32, blocks=256),
     ),
     "attend_few": (Tile(16, 64, blocks=256),),
     "attend_decode": (

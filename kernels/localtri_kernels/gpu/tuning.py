@@ -81,9 +81,7 @@ def tuned(
         _write(cache_file, entries)
 
     for operation, cause in failures.items():
-        warn(
-            f"The Triton kernel for {operation} failed its check ({cause}). Using slower plain PyTorch for it."
-        )
+        warn(f"The Triton kernel for {operation} failed ({cause}). Using slower plain PyTorch for it.")
     kernels = build({name: tile for name, tile in passed.items() if tile is not None})
     return replace(kernels, **{operation: getattr(Kernels(), operation) for operation in failures})
 

@@ -1,0 +1,81 @@
+import subprocess
+import sys
+from dataclasses import fields, replace
+
+import pytest
+import torch
+
+from localtri_kernels import Kernels, reference
+from localtri_kernels.checks import Shapes, check
+
+SHAPES = Shapes(64, 96, 4, 2, 16, 32, torch.float16, torch.int8, capacity=40, chunk=16, qkv_bias=True)
+
+
+def failed(kernels, shapes=SHAPES, **options):
+    return {outcome.operation for outcome in check(kernels, shapes, "cpu", **options) if not outcome.ok}
+
+
+def test_the_reference_passes_and_every_operation_is_checked():
+    outcomes = check(Kernels(), SHAPES, "cpu") + check(Kernels(), replace(SHAPES, group=None), "cpu")
+    assert all(outcome.ok and outcome.error == 0 for outcome in outcomes)
+    operations = {field.name for field in fields(Kernels)} - {"name", "activations", "prepare"}
+    assert {outcome.operation for outcome in outcomes} == operations
+
+
+@pytest.mark.parametrize(
+    ("operation", "wrong"),
+    [
+        ("matmul", lambda x, weight, bias: reference.matmul(x, weight, None)),
+        ("add_norm", lambda x, residual, *rest: reference.add_norm(x, residual.clone(), *rest)),
+        ("swiglu", lambda gate_up: reference.swiglu(gate_up).float()),
+        ("swiglu", lambda gate_up: reference.swiglu(gate_up).index_fill_(1, torch.tensor(3), torch.nan)),
+        ("rope_write", lambda *given: reference.rope_write(*given[:-1], given[-1] - 1)),
+        ("attend", lambda q, kv, causal, earlier: reference.attend(q, kv, False, earlier)),
+        ("attend", lambda q, kv, causal, earlier: reference.attend(q, kv, causal, None)),
+        (
+            "attend_decode",
+            lambda q, kv, slots, rows: reference.attend_decode(q, kv, slots, rows.clamp_max(35)),
+        ),
+        (
+            "attend_decode",
+            lambda q, kv, slots, rows: reference.attend_decode(q, kv, slots, rows.clamp_min(1)),
+        ),
+        ("score", lambda kv, centres, spreads: reference.score(kv, centres.half().float(), spreads)),
+        ("compact", lambda kv, sources, targets: reference.compact(kv, sources[:, 1:], targets[:, 1:])),
+    ],
+)
+def test_a_mistake_fails_its_operation_alone(operation, wrong):
+    assert failed(Kernels(**{operation: wrong})) == {operation}
+
+
+def test_an_exception_is_reported_in_one_line():
+    def broken(gate_up):
+        raise RuntimeError("at 3:4:\n  some source\nout of resources")
+
+    outcome = next(o for o in check(Kernels(swiglu=broken), SHAPES, "cpu") if not o.ok)
+    assert (outcome.name, outcome.detail) == ("swiglu, 1 token", "RuntimeError: out of resources")
+
+
+def test_tolerance_scales_the_error_allowed():
+    coarse = Kernels(matmul=lambda *given: reference.matmul(*given) * 1.01)
+    assert failed(coarse) == {"matmul"}
+    assert failed(coarse, tolerance=10) == set()
+
+
+def test_weights_are_prepared_and_activations_have_the_paths_type():
+    seen = set()
+
+    def dense(x, weight, bias):
+        seen.add(x.dtype)
+        return x @ weight + (0 if bias is None else bias)
+
+    def prepare(weight, head):
+        return reference.dequantise(weight).T
+
+    assert failed(Kernels(activations=torch.float32, prepare=prepare, dense=dense, matmul=None)) == set()
+    assert seen == {torch.float32}
+
+
+def test_checks_import_without_triton():
+    code = "import sys; sys.modules['triton'] = None; import localtri_kernels.checks"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,0 +1,149 @@
+"""The first load's choices, with a scripted timer. Most tests stand the reference in for the kernels."""
+
+import json
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+
+from localtri_kernels import Kernels, gpu, reference
+from localtri_kernels.checks import Inputs, Shapes, check
+from localtri_kernels.gpu import tuning
+from localtri_kernels.gpu.tiles import SCHEMES, candidates
+
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+SHAPES = Shapes(32, 32, 2, 1, 16, 32, torch.float16, torch.float16, capacity=20, chunk=8)
+GEMV = candidates("gemv", torch.float16)
+
+
+@dataclass
+class Load:
+    """One load, whose timer finds each tile faster than the one before."""
+
+    file: Path
+    faults: dict = field(default_factory=dict)  # operation, or tile of the GEMV → what to run instead
+    shapes: Shapes = SHAPES
+
+    def __post_init__(self):
+        self.warnings, self.steps, self.timed = [], [], 0
+        self.kernels = tuning.tuned(
+            self.shapes, DEVICE, self.file, self.warnings.append, lambda *step: self.steps.append(step),
+            timer=self.timer, build=self.build,
+        )  # fmt: skip
+
+    def timer(self, run, device):
+        run()
+        self.timed += 1
+        return 1 / self.timed
+
+    def build(self, configs):
+        self.configs = configs
+        changes = {name: run for name, run in self.faults.items() if isinstance(name, str)}
+        if configs.get("gemv") in self.faults:
+            changes["matmul"] = self.faults[configs["gemv"]]
+        return Kernels(**{"name": "triton", "score": partial(reference.score), **changes})
+
+
+@pytest.fixture
+def file(tmp_path):
+    return tmp_path / "cache" / "tuning.json"
+
+
+def doubled(*given):
+    return 2 * reference.matmul(*given)
+
+
+def raising(*given):
+    raise RuntimeError("no C compiler")
+
+
+def test_the_fastest_tiles_win_and_are_not_timed_again(file):
+    first, second = Load(file), Load(file)
+    assert first.configs == second.configs == {s: candidates(s, torch.float16)[-1] for s in SCHEMES}
+    assert first.steps == [(done, 11) for done in range(12)]
+    assert (second.timed, second.steps, first.warnings, second.warnings) == (0, [], [], [])
+    assert list(file.parent.iterdir()) == [file]
+
+
+@pytest.mark.parametrize("fault", [doubled, raising])
+def test_a_faulty_tile_loses_however_fast(file, fault):
+    load = Load(file, {GEMV[-1]: fault})
+    assert (load.configs["gemv"], load.warnings) == (GEMV[-2], [])
+
+
+def test_a_tile_that_raises_only_at_full_size_loses(file):
+    def small_only(x, weight, bias):
+        return raising() if weight.outputs > 2000 else reference.matmul(x, weight, bias)
+
+    assert Load(file, {GEMV[-1]: small_only}, replace(SHAPES, intermediate=1024)).configs["gemv"] == GEMV[-2]
+
+
+def test_a_failed_operation_is_replaced_and_named_on_every_load_until_it_passes(file):
+    faults = {"swiglu": raising} | dict.fromkeys(GEMV, doubled)
+    for load in (Load(file, faults), Load(file, faults)):
+        assert (load.kernels.matmul, load.kernels.swiglu) == (reference.matmul, reference.swiglu)
+        assert load.kernels.score is not reference.score
+        wrong, raised = load.warnings
+        assert "matmul" in wrong and "error 1.0e+00" in wrong
+        assert "swiglu" in raised and "no C compiler" in raised
+    mended = Load(file)
+    assert (mended.warnings, mended.steps[-1]) == ([], (2, 2))
+
+
+def test_other_shapes_are_tuned_apart_and_both_are_kept(file):
+    other = replace(SHAPES, kv_dtype=torch.int8, group=None)
+    assert Load(file).timed and Load(file, shapes=other).timed
+    assert not Load(file).timed and not Load(file, shapes=other).timed
+
+
+def test_another_triton_tunes_again(file, monkeypatch):
+    Load(file)
+    monkeypatch.setattr("triton.__version__", "0.1")
+    assert Load(file).timed
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda text: text[:40].encode(),
+        lambda text: b"\xff\xfe\x00",
+        lambda text: b"[]",
+        lambda text: text.replace('"format": 1', '"format": 0').encode(),
+        lambda text: text.replace(json.dumps(GEMV[-1]), "[1, 3]").encode(),
+        lambda text: json.dumps(
+            {"format": 1, "entries": dict.fromkeys(json.loads(text)["entries"])}
+        ).encode(),
+    ],
+)
+def test_a_damaged_cache_is_made_again(file, damage):
+    first = Load(file)
+    file.write_bytes(damage(file.read_text()))
+    again = Load(file)
+    assert again.timed and again.configs == first.configs
+    assert not Load(file).timed
+
+
+def test_an_unwritable_cache_only_costs_time(file):
+    file.mkdir(parents=True)
+    assert Load(file).timed == Load(file).timed > 0
+    assert list(file.parent.iterdir()) == [file]
+
+
+def test_the_real_kernels_pass_and_launch_with_the_winning_tile(file):
+    warnings, seconds = [], iter(range(100, 0, -1))
+    kernels = tuning.tuned(SHAPES, DEVICE, file, warnings.append, print, timer=lambda *_: next(seconds))
+    with gpu.recording() as launches:
+        weight = Inputs(SHAPES, DEVICE).weight(4, 32)
+        kernels.matmul(torch.ones(1, 32, dtype=torch.float16, device=DEVICE), weight, None)
+    assert (warnings, launches[0].constants["BLOCK_K"]) == ([], GEMV[-1].k)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("kv_dtype", [torch.float16, torch.int8])
+def test_qwen3_32b_tunes_on_the_card(file, kv_dtype):
+    shapes, warnings = Shapes(5120, 25600, 64, 8, 128, 128, torch.float16, kv_dtype, 2176, 2048), []
+    kernels = tuning.tuned(shapes, "cuda", file, warnings.append, print)
+    assert warnings == []
+    assert [outcome for outcome in check(kernels, shapes, "cuda") if not outcome.ok] == []
