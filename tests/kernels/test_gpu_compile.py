@@ -166,7 +166,9 @@ def test_gemv_loads_128_bits_at_a_time(binaries):
 
 def test_no_weight_or_key_is_converted_from_an_integer(binaries):
     for binary in of(binaries, "_gemv", "_gemm", "_attend", "_attend_decode", "_score"):
-        assert not count(binary, r"cvt\.rn\.b?f(16|32)\.[su]"), binary["kernel"]
+        # Attention's last logarithm converts its exponent, which is how a card computes one.
+        logarithms = count(binary, r"cvt\.rn\.f32\.s32") if "attend" in binary["kernel"] else 0
+        assert count(binary, r"cvt\.rn\.b?f(16|32)\.[su]") == logarithms <= 8, binary["kernel"]
 
 
 def test_float16_runs_on_tensor_cores_behind_asynchronous_copies(binaries):

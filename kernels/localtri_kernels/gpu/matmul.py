@@ -161,6 +161,7 @@ def matmul(x: Tensor, weight: Int4Weight, bias: Tensor | None, *, configs: Confi
     operands = [t if t is None else t.contiguous() for t in given]
     sizes = outputs, weight.scales.shape[1]
     tile = choose(scheme(tokens), x.dtype, configs)
+    tile = tile._replace(n=min(tile.n, max(16, padded(outputs))))
     if tokens > 1:
         tile = tile._replace(m=min(tile.m, max(16, padded(tokens))), k=math.gcd(tile.k, weight.inputs))
     constants = {

@@ -63,7 +63,7 @@ _FLOAT32 = {
 
 # The interpreter pays for each step of each block, and hardly for their size.
 _INTERPRETER = {
-    "gemv": Tile(1, 512, 1024),
+    "gemv": Tile(1, 1024, 1024),
     "split_k": Tile(64, 1024, 512),
     "gemm": Tile(256, 1024, 512),
     "attend": Tile(256, 256),
