@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+import localtri  # noqa: F401  (it sets OpenMP up, and so comes before torch)
+
+# isort: split
 import pytest
 import torch
 from hypothesis import settings
@@ -34,4 +37,27 @@ def authors_data():
     folder = Path(__file__).parents[2] / "shared" / "data"
     if not folder.is_dir():
         pytest.skip("the TriAttention authors' data is not in ../shared/data")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def device():
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+@pytest.fixture(scope="session")
+def smol():
+    """The folder of SmolLM2-135M-Instruct in AWQ."""
+    from scripts.smol_checkpoint import checkpoint
+
+    return checkpoint()
+
+
+@pytest.fixture(scope="session")
+def tiny_folder(tmp_path_factory):
+    """A small random Qwen3 that no test may change."""
+    from tests import tiny
+
+    folder = tmp_path_factory.mktemp("tiny")
+    tiny.build(folder)
     return folder

@@ -15,7 +15,7 @@ from localtri.models.spec import ModelSpec
 from localtri.storage import data_dir
 
 CHECK_TOKENS = 128  # of each shipped text
-MAX_DISTANCE = 0.6  # docs/architecture.md has the measurements behind it
+MAX_DISTANCE = 0.4  # docs/architecture.md has the measurements behind it
 
 
 def open_profile(path: Path, spec: ModelSpec) -> Profile:
@@ -44,7 +44,7 @@ def distance(first: BandStatistics, second: BandStatistics) -> float:
 
 
 def confirm(profile: Profile, decoder: Decoder, fingerprint: str, encode: Encode, report: Report) -> None:
-    """A profile that was not made from these very weights must describe their queries. Names prove nothing."""
+    """A profile that was not made from these very weights must describe their queries."""
     if profile.fingerprint == fingerprint:
         return
     queries, _ = measure(

@@ -57,4 +57,4 @@ class Transformers:
     @torch.inference_mode()
     def _feed(self, tokens: list[int], cache: Any) -> int:
         ids = torch.tensor([tokens], device=self._device)
-        return int(self._model(ids, past_key_values=cache, logits_to_keep=1).logits.argmax())
+        return int(self._model(ids, cache=cache, logits_to_keep=1).logits.argmax())

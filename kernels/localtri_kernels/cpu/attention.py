@@ -259,43 +259,33 @@ def suits(q: Tensor, kv: KV) -> bool:
 
 
 def _launch(
-    q: Tensor, cache: KV, slots: Any, last_rows: Any, per_tile: int, earlier: Partial | None
+    q: Tensor, cache: KV, slots: Any, last_rows: Any, per_tile: int, split: bool, earlier: Partial | None
 ) -> Partial:
     """Each `per_tile` tokens share a slot, and their last rows do not fall."""
     kv_heads, threads = cache.keys.shape[1], torch.get_num_threads()
     jobs = -(-q.shape[0] // per_tile) * kv_heads
-    splits = 1 if jobs >= 4 * threads else threads // math.gcd(jobs, threads)
+    splits = threads // math.gcd(jobs, threads) if split and jobs < 4 * threads else 1
     outs = np.zeros((splits, *q.shape), np.float32)
     lses = np.full(outs.shape[:3], MASKED, np.float32)
     if earlier is not None:
         outs[0], lses[0] = earlier.out.numpy(), earlier.lse.numpy()
+    queries = q.float().contiguous().numpy()
     keys, values = locate(cache.keys, cache.key_scales), locate(cache.values, cache.value_scales)
-    _attend(
-        q.float().contiguous().numpy(),
-        keys,
-        values,
-        slots,
-        last_rows,
-        outs,
-        lses,
-        kv_heads,
-        per_tile,
-        threads,
-    )
+    _attend(queries, keys, values, slots, last_rows, outs, lses, kv_heads, per_tile, threads)
     return Partial(torch.from_numpy(outs[0]), torch.from_numpy(lses[0]))
 
 
 def attend(q: Tensor, kv: KV, causal: bool, earlier: Partial | None) -> Partial:
+    """Rows are not split between threads, so a prompt gives the same bits however it is cut into chunks."""
     if not suits(q, kv):
         return reference.attend(q, kv, causal, earlier)
     tokens, group = q.shape[0], q.shape[1] // kv.keys.shape[0]
-    last_rows = np.arange(kv.rows - tokens, kv.rows) if causal else np.full(tokens, kv.rows - 1)
-    return _launch(
-        q, kv[None], np.zeros(tokens, np.int32), last_rows.astype(np.int32), WIDE // group, earlier
-    )
+    slots = np.zeros(tokens, np.int32)
+    last_rows = np.arange(kv.rows - tokens, kv.rows, dtype=np.int32) if causal else slots + (kv.rows - 1)
+    return _launch(q, kv[None], slots, last_rows, WIDE // group, False, earlier)
 
 
 def attend_decode(q: Tensor, cache: KV, slots: Tensor, rows: Tensor) -> Tensor:
     if not suits(q, cache):
         return reference.attend_decode(q, cache, slots, rows)
-    return _launch(q, cache, slots.numpy(), rows.numpy(), 1, None).out
+    return _launch(q, cache, slots.numpy(), rows.numpy(), 1, True, None).out

@@ -1,0 +1,51 @@
+"""What only a card can show."""
+
+import pytest
+import torch
+
+from localtri import Engine, card
+from localtri.events import Notice
+from tests import tiny
+
+pytestmark = pytest.mark.gpu
+SMALL = {"budget": 48, "window": 16, "sinks": 2, "recent": 8, "dtype": "float32"}
+
+
+def logits(folder, **options):
+    events = []
+    context = Engine.load(folder, report=events.append, **SMALL | options).context()
+    feeds = [tiny.tokens(100), *([token] for token in tiny.tokens(40, seed=1))]
+    found = torch.stack([context.feed(feed) for feed in feeds]).cpu()
+    return found, [
+        event.text for event in events if isinstance(event, Notice) and "Calibrated" not in event.text
+    ]
+
+
+@pytest.mark.parametrize("kernels", ["triton", "torch"])
+def test_the_graph_gives_the_processors_logits_across_prunes(tiny_folder, kernels):
+    found, warnings = logits(tiny_folder, device="cuda", kernels=kernels)
+    assert not warnings
+    torch.testing.assert_close(found, logits(tiny_folder, device="cpu")[0], atol=1e-3, rtol=0)
+
+
+def test_a_graph_that_fails_is_replaced_with_a_warning(tiny_folder, monkeypatch):
+    expected, _ = logits(tiny_folder, device="cuda")
+
+    def fail(_step):
+        raise RuntimeError("operation not permitted when stream is capturing")
+
+    monkeypatch.setattr(card, "capture", fail)
+    found, warnings = logits(tiny_folder, device="cuda")
+    assert ["CUDA graph failed" in warning for warning in warnings] == [True]
+    torch.testing.assert_close(found, expected)
+
+
+def test_a_real_model_answers_within_its_plan(smol):
+    torch.cuda.empty_cache()
+    engine = Engine.load(smol, device="cuda", budget=256)
+    torch.cuda.reset_peak_memory_stats()
+    *_, end = engine.chat(
+        [{"role": "user", "content": "Hello. " * 2000 + "What is the capital of France?"}], temperature=0
+    )
+    assert "Paris" in end.text
+    assert torch.cuda.max_memory_allocated() <= engine.plan.peak_bytes + engine.plan.reserve_bytes

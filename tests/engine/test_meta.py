@@ -1,0 +1,74 @@
+import pytest
+import torch
+from torch.multiprocessing.reductions import StorageWeakRef
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from localtri.engine.context import Context
+from localtri_kernels import gpu
+from tests import meta
+
+
+class Trace(TorchDispatchMode):
+    """What a CUDA graph would record: each operation, its numbers, and the outside memory it uses."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls, self.devices, self._made = [], set(), {}
+
+    def name(self, value):
+        if not isinstance(value, torch.Tensor):
+            return value
+        self.devices.add(value.device)
+        storage = StorageWeakRef(value.untyped_storage())
+        return self._made.get(storage, storage), value.storage_offset(), value.shape, value.stride()
+
+    def __torch_dispatch__(self, operation, _types, args=(), kwargs=None):
+        inputs = tree_leaves((args, kwargs))
+        self.calls.append((operation, [self.name(value) for value in inputs]))
+        result = operation(*args, **kwargs or {})
+        given = {StorageWeakRef(t.untyped_storage()) for t in inputs if isinstance(t, torch.Tensor)}
+        for tensor in tree_leaves(result):
+            if (
+                isinstance(tensor, torch.Tensor)
+                and (storage := StorageWeakRef(tensor.untyped_storage())) not in given
+            ):
+                self._made[storage] = len(self._made)
+        return result
+
+
+def traced_step(runtime, context):
+    step, calls = runtime.decode_step, []
+
+    def compute():
+        with Trace() as trace, gpu.recording() as launches:
+            logits = step.compute()
+        calls.extend(trace.calls)
+        calls.extend((k.kernel, k.grid, k.constants, [trace.name(a) for a in k.arguments]) for k in launches)
+        assert trace.devices == {meta.META}
+        assert len(launches) <= 12 * runtime.plan.model.layers
+        return logits
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(step, "_run", compute)
+        context.feed([len(context) % 1000])
+    return calls
+
+
+def test_qwen3_32b_runs_within_its_plan_and_its_decode_step_never_changes():
+    drawn = meta.blueprint(memory="prune")
+    plan = drawn.plan
+    assert sum(info.nbytes for info in meta.checkpoint().headers().values()) / meta.GIB == pytest.approx(
+        18.0, abs=0.05
+    )
+    with meta.runtime(drawn) as (runtime, peak):
+        context = Context(runtime)
+        first = traced_step(runtime, context)
+        context.feed([0] * (plan.capacity - 3))
+        context.feed([0])
+        last_row = traced_step(runtime, context)
+        assert context.dropped == plan.window
+        context.feed([0] * plan.chunk)
+        assert first == last_row == traced_step(runtime, context)
+        assert context.usage.resident_bytes == plan.kv_bytes
+        assert 0.99 * plan.peak_bytes <= peak() <= plan.peak_bytes <= 22.5 * meta.GIB

@@ -1,0 +1,88 @@
+import json
+import os
+import platform
+import subprocess
+import sys
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from localtri_kernels import checks, cpu, reference
+from localtri_kernels.checks import Inputs, Shapes
+
+pytestmark = pytest.mark.skipif(not cpu.SUPPORTED, reason="this processor has neither AVX2 nor NEON")
+
+
+def shapes(group=64, heads=6, kv_heads=2, head_dim=64, dtype=torch.float32, kv_dtype=torch.float32):
+    return Shapes(384, 640, heads, kv_heads, head_dim, group, dtype, kv_dtype, 300, 70, qkv_bias=True)
+
+
+def failures(at, exact=True):
+    """Operations are as exact as their types allow; only rounding to bytes loosens the products."""
+    kernels = cpu.kernels(exact)
+    outcomes = [
+        checks.compare(case, kernels, at, "cpu", 800 if case.operation == "matmul" and not exact else 1)
+        for case in checks.cases(at)
+    ]
+    return [f"{outcome.name}: {outcome.detail}" for outcome in outcomes if not outcome.ok]
+
+
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize("group", [32, 64, 128])
+def test_every_operation_equals_the_reference(group, exact):
+    assert not failures(shapes(group), exact)
+
+
+@pytest.mark.parametrize("kv_dtype", [torch.float16, torch.bfloat16, torch.int8])
+@pytest.mark.parametrize(("heads", "kv_heads", "head_dim"), [(14, 2, 64), (3, 3, 128), (20, 1, 16)])
+def test_attention_reads_every_cache_type(kv_dtype, heads, kv_heads, head_dim):
+    assert not failures(shapes(32, heads, kv_heads, head_dim, kv_dtype=kv_dtype))
+
+
+@given(
+    tokens=st.integers(1, 40), earlier=st.integers(0, 200), causal=st.booleans(), threads=st.integers(1, 5)
+)
+def test_attention_on_ragged_shapes_and_any_thread_count(tokens, earlier, causal, threads):
+    new, before = Inputs(shapes(heads=14), "cpu"), torch.get_num_threads()
+    q, kv = new.queries(tokens), new.cache(1, tokens + earlier)[0]
+    torch.set_num_threads(threads)
+    try:
+        found = cpu.kernels(True).attend(q, kv, causal, None)
+    finally:
+        torch.set_num_threads(before)
+    torch.testing.assert_close(found, reference.attend(q, kv, causal, None), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_a_tokens_product_does_not_depend_on_its_companions(exact):
+    new, kernels = Inputs(shapes(), "cpu"), cpu.kernels(exact)
+    weight, x = kernels.prepare(new.weight(72, 384), False), new.normal(71, 384)
+    alone = torch.cat([kernels.matmul(row[None], weight, None) for row in x])
+    assert torch.equal(kernels.matmul(x, weight, None), alone)
+
+
+def head_error():
+    torch.manual_seed(0)
+    kernels, weight, x = cpu.kernels(False), torch.randn(1001, 576), torch.randn(5, 576)
+    expected = x @ weight.T
+    return float((kernels.matmul(x, kernels.prepare(weight, True), None) - expected).norm() / expected.norm())
+
+
+def test_the_output_head_is_rounded_to_8_bits_unless_exact():
+    assert 1e-3 < head_error() < 1e-2
+    weight = torch.randn(64, 64)
+    assert cpu.kernels(True).prepare(weight, True) is weight
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="compiles for an older x86 processor")
+def test_a_processor_with_only_avx2_gets_the_same_results():
+    program = (
+        "import json; from tests.kernels.test_cpu import *; from localtri_kernels.cpu import simd;"
+        "print(json.dumps([simd.AVX512, failures(shapes(kv_dtype=torch.float16), False), head_error()]))"
+    )
+    older = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+f16c"}
+    done = subprocess.run([sys.executable, "-c", program], env=older, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout) == [False, [], pytest.approx(head_error(), rel=1e-3)]

@@ -1,0 +1,70 @@
+import pytest
+import torch
+from safetensors.torch import load_file, save_file
+
+from localtri import Engine
+from localtri.errors import ModelError, OptionError
+from localtri.models.spec import ModelSpec
+from tests import tiny
+
+AWQ = {"quant_method": "awq", "bits": 4, "group_size": 128, "version": "gemm", "zero_point": True}
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ({"model_type": "gpt2"}, "has no RoPE"),
+        ({"model_type": "bert"}, "has no RoPE"),
+        ({"model_type": "gemma2"}, "family 'gemma2'.*Qwen3, Qwen2, Llama, Mistral"),
+        ({"model_type": "gptj"}, "family 'gptj'"),
+        ({"model_type": "qwen2_vl"}, "family 'qwen2_vl'"),
+        ({"model_type": ["odd"]}, "not supported"),
+        ({"quantization_config": {"quant_method": "gptq", "bits": 4}}, "quantisation 'gptq'"),
+        ({"quantization_config": {"quant_method": "compressed-tensors"}}, "'compressed-tensors'"),
+        ({"quantization_config": AWQ | {"bits": 8}}, "8-bit"),
+        ({"quantization_config": AWQ | {"version": "GEMV"}}, "layout 'gemv'"),
+        ({"quantization_config": AWQ | {"group_size": -1}}, "groups of -1"),
+        ({"quantization_config": AWQ | {"zero_point": False}}, "without zero points"),
+        ({"rope_scaling": {"rope_type": "dynamic", "factor": 2.0}}, "RoPE of the kind dynamic"),
+        ({"hidden_act": "gelu"}, "activation gelu"),
+        ({"hidden_size": "wide"}, "not valid.*hidden_size"),
+        ({"num_hidden_layers": 0}, "not valid"),
+        ({"num_hidden_layers": 10**9}, "not valid"),
+        ({"num_key_value_heads": 5}, "not valid"),
+    ],
+)
+def test_what_cannot_run_is_refused_by_name(config, message):
+    with pytest.raises(ModelError, match=message) as refusal:
+        ModelSpec.read("model", {"model_type": "qwen3"} | config)
+    assert "\n" not in str(refusal.value)
+
+
+def test_a_sliding_window_limits_the_context():
+    assert ModelSpec.read("m", {"model_type": "mistral", "sliding_window": 4096}).context == 4096
+    unused = {"model_type": "qwen2", "sliding_window": 4096, "use_sliding_window": False}
+    assert ModelSpec.read("m", unused).context == 32768
+
+
+@pytest.mark.parametrize(("family", "longest"), [("qwen3", 131072), ("llama", 40960)])
+def test_a_context_is_refused_past_what_the_family_supports(family, longest):
+    config = {"model_type": family, "max_position_embeddings": 40960}
+    assert ModelSpec.read("m", config, longest).context == longest
+    with pytest.raises(OptionError, match=f"Lower --context to {longest}"):
+        ModelSpec.read("m", config, longest + 1)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda tensors: tensors.pop("lm_head.weight"), "no tensor lm_head.weight"),
+        (lambda tensors: tensors.update({"model.norm.weight": torch.ones(64)}), r"is \[64\], not \[128\]"),
+        (lambda tensors: tensors.update({"model.norm.weight": torch.ones(128).to(torch.int8)}), "as I8"),
+    ],
+)
+def test_weights_that_differ_from_the_config_are_named(tmp_path, damage, message):
+    tiny.build(tmp_path)
+    tensors = load_file(tmp_path / "model.safetensors")
+    damage(tensors)
+    save_file({name: tensor.clone() for name, tensor in tensors.items()}, tmp_path / "model.safetensors")
+    with pytest.raises(ModelError, match=message):
+        Engine.load(tmp_path, budget="full")

@@ -1,0 +1,79 @@
+"""Small random models, written by transformers itself."""
+
+import functools
+import json
+
+import torch
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers
+from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
+
+VOCABULARY = 288
+TEMPLATE = (
+    "{% for m in messages %}<|start|>{{ m.role }}\n{{ m.content }}<|end|>{% endfor %}"
+    "{% if add_generation_prompt %}<|start|>assistant\n{% endif %}"
+)
+ROPES = {
+    "default": {"rope_type": "default"},
+    "yarn": {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 512},
+    "llama3": {
+        "rope_type": "llama3",
+        "factor": 8.0,
+        "low_freq_factor": 1.0,
+        "high_freq_factor": 4.0,
+        "original_max_position_embeddings": 128,
+    },
+}
+
+
+@functools.cache
+def tokenizer():
+    """One token for each byte."""
+    alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
+    bytewise = Tokenizer(models.BPE({letter: i for i, letter in enumerate(alphabet)}, []))
+    bytewise.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    bytewise.decoder = decoders.ByteLevel()
+    bytewise.add_special_tokens(["<|start|>", "<|end|>"])
+    return PreTrainedTokenizerFast(tokenizer_object=bytewise, eos_token="<|end|>", chat_template=TEMPLATE)
+
+
+def build(folder, family="qwen3", rope="default", seed=0, shard_size="1GB", **settings):
+    """Saves a model with its tokenizer, and returns it."""
+    settings = {
+        "vocab_size": VOCABULARY,
+        "hidden_size": 128,
+        "intermediate_size": 256,
+        "num_hidden_layers": 2,
+        "num_attention_heads": 4,
+        "num_key_value_heads": 2,
+        "head_dim": 32,
+        "max_position_embeddings": 2048,
+        "rope_parameters": ROPES[rope] | {"rope_theta": 10_000.0},
+        "initializer_range": 0.1,  # sharp enough attention that a wrong key shows in the logits
+        "tie_word_embeddings": False,
+        "bos_token_id": None,
+        "eos_token_id": 257,
+    } | settings
+    torch.manual_seed(seed)
+    model = AutoModelForCausalLM.from_config(AutoConfig.for_model(family, **settings))
+    model.eval().requires_grad_(False)
+    for parameter in model.parameters():
+        if parameter.dim() == 1:  # norms start at one and biases at zero, which would hide a mix-up
+            parameter += 0.3 * torch.randn_like(parameter)
+    model.save_pretrained(folder, max_shard_size=shard_size)
+    tokenizer().save_pretrained(folder)
+    return model
+
+
+def edit_config(folder, drop=(), **changes):
+    path = folder / "config.json"
+    config = json.loads(path.read_text()) | changes
+    path.write_text(json.dumps({key: value for key, value in config.items() if key not in drop}))
+
+
+def tokens(count, seed=0):
+    return torch.randint(256, (count,), generator=torch.Generator().manual_seed(seed)).tolist()
+
+
+def logits(model, token_ids):
+    """transformers' logits after each token."""
+    return model(torch.tensor([token_ids])).logits[0]
