@@ -56,8 +56,9 @@ def test_attention_on_ragged_shapes_and_any_thread_count(tokens, earlier, causal
 
 
 @pytest.mark.parametrize("exact", [True, False])
-def test_a_tokens_product_does_not_depend_on_its_companions(exact):
-    new, kernels = Inputs(shapes(), "cpu"), cpu.kernels(exact)
+@pytest.mark.parametrize("group", [32, 64, 128])
+def test_a_tokens_product_does_not_depend_on_its_companions(group, exact):
+    new, kernels = Inputs(shapes(group), "cpu"), cpu.kernels(exact)
     weight, x = kernels.prepare(new.weight(72, 384), False), new.normal(71, 384)
     alone = torch.cat([kernels.matmul(row[None], weight, None) for row in x])
     assert torch.equal(kernels.matmul(x, weight, None), alone)

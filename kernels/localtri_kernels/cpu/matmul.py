@@ -116,10 +116,12 @@ def _round(at: Operands, token: int) -> None:
             for i in range(BLOCK):
                 peak = max(peak, abs(x[start + i]))
             inverse, step = np.float32(127) / peak, peak / np.float32(127)
+            count = np.int32(0)  # an integer, whose sum does not depend on how it is vectorised
             for i in range(BLOCK):
-                code = np.rint(x[start + i] * inverse)
-                pointer(codes, np.int8)[start + (i & 24) + (i & 1) * 4 + (i & 7) // 2] = np.int32(code)
-                total += code * step
+                code = np.int32(np.rint(x[start + i] * inverse))
+                pointer(codes, np.int8)[start + (i & 24) + (i & 1) * 4 + (i & 7) // 2] = code
+                count += code
+            total += np.float32(count) * step
             pointer(steps, np.float32)[start // BLOCK] = step
         pointer(sums, np.float32)[g] = total
 
@@ -132,8 +134,7 @@ def _byte_tile(at: Operands, panel: int, token: int, tokens: int, width: int) ->
     codes, steps, sums, stride = _rounded(at, token)
     result = repeat(full(0.0, PANEL), tokens)
     for g in range(panel * groups, (panel + 1) * groups):
-        total = repeat(load(at.zeros + g * PANEL, U8, PANEL) * -1.0, tokens)
-        total = total * spread(sums, stride, F32, tokens, PANEL)
+        total = repeat(full(0.0, PANEL), tokens)
         for _ in range(at.group // BLOCK):
             dots = repeat(full(0, PANEL), tokens)
             for _ in range(BLOCK // 8):
@@ -149,6 +150,8 @@ def _byte_tile(at: Operands, panel: int, token: int, tokens: int, width: int) ->
                 words, codes = words + width * PANEL, codes + 8
             total = to_float(dots) * spread(steps, stride, F32, tokens, PANEL) + total
             steps += 4
+        zero = repeat(load(at.zeros + g * PANEL, U8, PANEL), tokens)
+        total = total - zero * spread(sums, stride, F32, tokens, PANEL)
         result = total * repeat(load(at.scales + 4 * g * PANEL, F32, PANEL), tokens) + result
         sums += 4
     store_rows(at.out + 4 * PANEL * (token * at.panels + panel), 4 * PANEL * at.panels, result, PANEL)
