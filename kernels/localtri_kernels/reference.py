@@ -12,6 +12,7 @@ from torch import Tensor
 
 from localtri_kernels.tensors import KV, HeadNorms, Int4Weight, Partial, Rotation
 
+COLD = -100.0  # the heat of a key that no query wants
 SLAB = 1 << 23  # elements in the largest temporary, so that standing in for a kernel needs little memory
 
 
@@ -156,6 +157,28 @@ def attend_decode(q: Tensor, cache: KV, slots: Tensor, rows: Tensor) -> Tensor:
     logits = (grouped @ widen(kv.keys, kv.key_scales).mT).masked_fill_(unseen[:, :, None], -math.inf)
     values = widen(kv.values, kv.value_scales).masked_fill_(unseen[..., None], 0)
     return (logits.softmax(-1) @ values).flatten(1, 2).to(q.dtype)
+
+
+def heat(q: Tensor, kv: KV, lse: Tensor, horizon: int) -> Tensor:
+    """How much any query wants each key of kv [kv_heads, rows ≥ 1, head_dim] → float32 [kv_heads, rows].
+
+    That is the largest `logit − lse` over the tokens of q [tokens, heads, head_dim] and the heads of the
+    key's group: the log of an attention weight, for a float32 `lse` [tokens, heads] from `attend`.
+    Token t counts for rows up to `horizon + t`, which may be negative. No result is below `COLD`.
+    The values are not read.
+    """
+    tokens, heads, head_dim = q.shape
+    keys = widen(kv.keys, kv.key_scales)
+    grouped = q.float().unflatten(1, (keys.shape[0], -1)) / math.sqrt(head_dim)
+    rows, last = torch.arange(kv.rows, device=q.device), horizon + torch.arange(tokens, device=q.device)
+    result = keys.new_full(keys.shape[:2], COLD)
+    step = max(1, SLAB // (heads * kv.rows))
+    for start in range(0, tokens, step):
+        some = slice(start, start + step)
+        logits = torch.einsum("thgd,hrd->thgr", grouped[some], keys)
+        logits -= lse[some].unflatten(1, (keys.shape[0], -1))[..., None]
+        result = result.maximum(logits.masked_fill_(rows > last[some, None, None, None], COLD).amax((0, 2)))
+    return result
 
 
 def score(kv: KV, centres: Tensor, spreads: Tensor) -> Tensor:
