@@ -191,6 +191,10 @@ def cases(shapes: Shapes) -> Iterator[Case]:
         yield case("attend", "merged, ", _attend_merged, tokens, rows=rows)
     for name, used in (("a full slot", [rows]), ("3 slots part full", [1, rows // 2 + 1, min(rows, 70)])):
         yield Case("attend_decode", name, len(used), partial(_attend_decode, used=used, rows=rows))
+    yield case("heat", "every row, ", _heat, 1, rows=rows, horizon=1 << 40)
+    for tokens in (7, many):
+        yield case("heat", "half the rows, ", _heat, tokens, rows=rows, horizon=rows // 2)
+        yield case("heat", "negative horizon, ", _heat, tokens, rows=min(rows, 70), horizon=-3)
     yield Case("score", f"{rows} rows", 0, partial(_score, rows=rows))
     yield Case("compact", f"{rows} rows", 0, partial(_compact, rows=rows))
 
@@ -247,6 +251,19 @@ def _attend_decode(kernels: Kernels, new: Inputs, used: list[int], rows: int) ->
             tensor.fill_(math.nan if tensor.is_floating_point() else 127)
     last = new.indices(*(count - 1 for count in used))
     return (kernels.attend_decode(new.queries(len(used)), cache, new.indices(*slots), last),)
+
+
+def _heat(kernels: Kernels, new: Inputs, tokens: int, rows: int, horizon: int) -> Results:
+    kv = new.cache(1, rows + 1)[0].span(1, rows + 1)
+    for tensor in (kv.values, kv.value_scales):
+        if tensor is not None:
+            tensor.fill_(math.nan if tensor.is_floating_point() else 127)
+    q, lse = new.queries(tokens), new.uniform(9, 12, tokens, new.shapes.heads)
+    heat = kernels.heat(q, kv, lse, horizon)
+    floored = kernels.heat(q, kv, lse - 2 * reference.COLD, horizon)
+    # COLD would be the largest magnitude and loosen the limit, so where it stands is compared apart.
+    cold = heat == reference.COLD
+    return heat.masked_fill(cold, 0), cold.float(), floored - reference.COLD
 
 
 def _score(kernels: Kernels, new: Inputs, rows: int) -> Results:

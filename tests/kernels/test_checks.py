@@ -40,12 +40,24 @@ def test_the_reference_passes_and_every_operation_is_checked():
             "attend_decode",
             lambda q, kv, slots, rows: reference.attend_decode(q, kv, slots, rows.clamp_min(1)),
         ),
+        ("heat", lambda q, kv, lse, horizon: reference.heat(q, kv, lse, horizon + 1)),
+        ("heat", lambda q, kv, lse, horizon: reference.heat(q, kv, lse, horizon - 1)),
+        ("heat", lambda q, kv, lse, horizon: reference.heat(q, kv, lse, max(horizon, 0))),
+        ("heat", lambda q, kv, lse, horizon: reference.heat(q, kv, lse, horizon % 2**32)),
+        ("heat", lambda q, kv, lse, horizon: reference.heat(q, kv, lse.roll(1, 1), horizon)),
+        ("heat", lambda q, kv, *rest: reference.heat(q, kv, *rest) + 0 * kv.value_scales),
         ("score", lambda kv, centres, spreads: reference.score(kv, centres.half().float(), spreads)),
         ("compact", lambda kv, sources, targets: reference.compact(kv, sources[:, 1:], targets[:, 1:])),
     ],
 )
 def test_a_mistake_fails_its_operation_alone(operation, wrong):
     assert failed(Kernels(**{operation: wrong})) == {operation}
+
+
+def test_cold_keys_do_not_loosen_the_limit_on_heat():
+    # 0.1 is within float16's share of COLD.
+    warmer = Kernels(heat=lambda q, kv, lse, horizon: reference.heat(q, kv, lse - 0.1, horizon))
+    assert not any(outcome.ok for outcome in check(warmer, SHAPES, "cpu") if outcome.operation == "heat")
 
 
 def test_an_exception_is_reported_in_one_line():

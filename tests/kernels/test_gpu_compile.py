@@ -109,6 +109,8 @@ def variants_by_kernel():
             kernels.rope_write(new.normal(size, 10240), rotation, None, cache, index, index)
             kernels.attend(q, kv, False, kernels.attend(q, kv, True, None))
             kernels.attend_decode(q, cache, index, index)
+            for horizon in (-(2**40), -size, 0, 1, 16, size, 2**40):
+                kernels.heat(q, kv, new.uniform(0, 1, size * 65)[size:].view(size, 64), horizon)
             kernels.score(kv, new.uniform(0, 1, 64, 128), new.uniform(0, 1, 64, 64))
             kernels.compact(kv, moves, moves)
     sources = (specialise(launch, target)[0] for launch in recorded)
@@ -165,30 +167,33 @@ def test_gemv_loads_128_bits_at_a_time(binaries):
 
 
 def test_no_weight_or_key_is_converted_from_an_integer(binaries):
-    for binary in of(binaries, "_gemv", "_gemm", "_attend", "_attend_decode", "_score"):
+    for binary in of(binaries, "_gemv", "_gemm", "_attend", "_attend_decode", "_heat", "_score"):
         # Attention's last logarithm converts its exponent, which is how a card computes one.
         logarithms = count(binary, r"cvt\.rn\.f32\.s32") if "attend" in binary["kernel"] else 0
         assert count(binary, r"cvt\.rn\.b?f(16|32)\.[su]") == logarithms <= 8, binary["kernel"]
 
 
 def test_float16_runs_on_tensor_cores_behind_asynchronous_copies(binaries):
-    for binary in of(binaries, "_gemm", "_attend", "_attend_decode", types="float16"):
+    for binary in of(binaries, "_gemm", "_attend", "_attend_decode", "_heat", types="float16"):
         assert count(binary, r"mma\.sync.*f32\.f16\.f16") and count(binary, r"cp\.async\.cg"), binary[
             "kernel"
         ]
 
 
 def test_float32_is_never_rounded_for_tensor_cores(jobs):
-    for binary in of(jobs[86].result(), "_gemm", "_attend", "_attend_decode", "_score", types="float32"):
+    for binary in of(
+        jobs[86].result(), "_gemm", "_attend", "_attend_decode", "_heat", "_score", types="float32"
+    ):
         assert not count(binary, "mma"), binary["kernel"]
 
 
 def test_lengths_cause_no_recompiling():
     [variants] = run_apart("variants")
-    # Four heights of matmul tile, two of attention tile, and a merge for each attention kernel.
+    # Four heights of matmul tile, two of attention and of heat tile, and a merge for each attention kernel.
     assert {name: n for name, n in variants.items() if n > 1} == {
         "_gemm": 4,
         "_attend": 2,
+        "_heat": 2,
         "_merge_splits": 2,
     }
 

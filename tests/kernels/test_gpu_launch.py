@@ -50,6 +50,18 @@ def test_a_decoded_layer_is_ten_launches_and_its_large_ones_fill_a_card():
     assert min(torch.Size(launch.grid).numel() for launch in large) >= 2 * 128
 
 
+@pytest.mark.parametrize(("tokens", "rows"), [(1, 1024), (32, 1024), (33, 1024), (2048, 1024), (2048, 1)])
+def test_heat_fills_a_card_and_is_not_given_the_values(tokens, rows):
+    kernels = gpu.kernels({scheme: candidates(scheme, torch.float16)[0] for scheme in SCHEMES})
+    new = Inputs(QWEN3_32B, "meta")
+    kv = new.cache(1, rows)[0]
+    with gpu.recording() as launches:
+        kernels.heat(new.queries(tokens), kv, new.uniform(0, 1, tokens, 64), rows)
+    [launch] = launches
+    assert torch.Size(launch.grid).numel() >= 2 * 128
+    assert not any(given is kv.values or given is kv.value_scales for given in launch.arguments)
+
+
 @pytest.mark.parametrize("dtype", [torch.float16, torch.float32])
 @pytest.mark.parametrize("choice", [0, -1])
 def test_scratch_stays_within_its_bound(dtype, choice):

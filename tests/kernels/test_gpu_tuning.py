@@ -62,7 +62,7 @@ def raising(*given):
 def test_the_fastest_tiles_win_and_are_not_timed_again(file):
     first, second = Load(file), Load(file)
     assert first.configs == second.configs == {s: candidates(s, torch.float16)[-1] for s in SCHEMES}
-    assert first.steps == [(done, 11) for done in range(12)]
+    assert first.steps == [(done, 13) for done in range(14)]
     assert (second.timed, second.steps, first.warnings, second.warnings) == (0, [], [], [])
     assert list(file.parent.iterdir()) == [file]
 
@@ -90,6 +90,12 @@ def test_a_failed_operation_is_replaced_and_named_on_every_load_until_it_passes(
         assert "swiglu" in raised and "no C compiler" in raised
     mended = Load(file)
     assert (mended.warnings, mended.steps[-1]) == ([], (2, 2))
+
+
+def test_a_faulty_heat_is_replaced_and_named(file):
+    load = Load(file, {"heat": lambda q, kv, lse, horizon: reference.heat(q, kv, lse, horizon + 1)})
+    [warning] = load.warnings
+    assert "heat" in warning and load.kernels.heat is reference.heat
 
 
 def test_other_shapes_are_tuned_apart_and_both_are_kept(file):

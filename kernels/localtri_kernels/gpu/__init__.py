@@ -4,7 +4,17 @@ from functools import partial
 
 import torch
 
-from localtri_kernels.gpu import add_norm, attend, attend_decode, compact, matmul, rope_write, score, swiglu
+from localtri_kernels.gpu import (
+    add_norm,
+    attend,
+    attend_decode,
+    compact,
+    heat,
+    matmul,
+    rope_write,
+    score,
+    swiglu,
+)
 from localtri_kernels.gpu.launch import recording
 from localtri_kernels.gpu.tiles import Configs, Tile, candidates
 from localtri_kernels.interface import Kernels
@@ -22,6 +32,7 @@ def kernels(configs: Configs | None = None) -> Kernels:
         rope_write=rope_write.rope_write,
         attend=partial(attend.attend, configs=configs),
         attend_decode=partial(attend_decode.attend_decode, configs=configs),
+        heat=partial(heat.heat, configs=configs),
         score=score.score,
         compact=compact.compact,
     )
@@ -38,4 +49,6 @@ def scratch_bytes(heads: int, head_dim: int, dtype: torch.dtype, decode_tokens: 
     sizes += [2 * tile.blocks * tile.m * tile.n for tile in candidates("split_k", dtype)]
     for scheme in ("attend", "attend_few", "attend_decode"):
         sizes += [2 * tile.blocks * max(tile.m, heads) * part for tile in candidates(scheme, dtype)]
+    for scheme in ("heat", "heat_few"):
+        sizes += [2 * tile.blocks * tile.n for tile in candidates(scheme, dtype)]
     return 4 * max(sizes)

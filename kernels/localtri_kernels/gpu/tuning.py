@@ -16,7 +16,7 @@ import triton
 
 from localtri_kernels import gpu
 from localtri_kernels.checks import Case, Inputs, Shapes, cases, compare, describe
-from localtri_kernels.gpu import attend, matmul
+from localtri_kernels.gpu import attend, heat, matmul
 from localtri_kernels.gpu.tiles import SCHEMES, Configs, Tile, candidates
 from localtri_kernels.interface import Kernels
 
@@ -130,6 +130,8 @@ def _trials(shapes: Shapes) -> list[_Trial]:
             by_name.setdefault(matmul.scheme(case.tokens), []).append(case)
         elif case.operation == "attend":
             by_name.setdefault(attend.scheme(case.tokens, shapes.heads // shapes.kv_heads), []).append(case)
+        elif case.operation == "heat":
+            by_name.setdefault(heat.scheme(case.tokens), []).append(case)
         elif case.operation != "dense":  # which is PyTorch's own
             by_name.setdefault(case.operation, []).append(case)
     return [
@@ -148,6 +150,9 @@ def _workload(scheme: str, kernels: Kernels, new: Inputs) -> Callable[[], object
     if scheme in ("attend", "attend_few"):
         q = new.queries(max(chunk, attend.FEW_QUERIES + 1) if scheme == "attend" else 1)
         return partial(kernels.attend, q, new.cache(1, rows)[0], False, None)
+    if scheme in ("heat", "heat_few"):
+        q, page = new.queries(max(chunk, heat.FEW_TOKENS + 1) if scheme == "heat" else 1), min(rows, 2048)
+        return partial(kernels.heat, q, new.cache(1, page)[0], new.uniform(0, 1, *q.shape[:2]), page)
     tokens = {"gemv": 1, "split_k": 8, "gemm": max(chunk, matmul.FEW_TOKENS + 1)}[scheme]
     layer = [(new.normal(tokens, k), new.weight(n, k)) for n, k in shapes.projections.values()]
     return lambda: [kernels.matmul(x, weight, None) for x, weight in layer]
