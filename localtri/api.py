@@ -17,6 +17,7 @@ from localtri.chat.template import Prompt, Template
 from localtri.engine import loading
 from localtri.engine.backend import Backend
 from localtri.engine.context import Context
+from localtri.engine.kept import KeptContexts
 from localtri.engine.runtime import Runtime
 from localtri.errors import ContextLengthError, InputError
 from localtri.events import Event, Report, ignore
@@ -31,7 +32,7 @@ class Engine:
         self._runtime = runtime
         self._template = template  # opened on first use: feeding tokens needs no tokenizer
         self._defaults = defaults
-        self._kept: Context | None = None
+        self._kept = KeptContexts(runtime)
 
     @staticmethod
     def load(model: str | Path, *, report: Report = ignore, **options: Any) -> "Engine":
@@ -61,9 +62,17 @@ class Engine:
     def template(self) -> Template:
         return self._template()
 
+    @property
+    def end_tokens(self) -> frozenset[int]:
+        return self._defaults.end_tokens | self.template.end_tokens
+
     def context(self) -> Context:
         """An empty token sequence with a cache of its own."""
         return Context(self._runtime)
+
+    def load_context(self, path: str | Path) -> Context:
+        """What `Context.save` wrote. It is refused if it is damaged, or if the model or options differ."""
+        return Context.load(self._runtime, path)
 
     def chat(
         self,
@@ -77,7 +86,7 @@ class Engine:
         """Answer an OpenAI-style message list. The last event is an `End`.
 
         `system` replaces the list's own system message. Setting `cancel` ends the answer within a token,
-        or a chunk of the prompt. Only what follows the last request's common prefix is computed.
+        or a chunk of the prompt. A start that it shares with a recent request is not computed again.
         """
         turns = normalise(messages)
         if system is not None:
@@ -111,15 +120,13 @@ class Engine:
         if not prompt.token_ids:
             raise InputError("The prompt is empty. Give some text to continue.")
         stream = TextStream(detokenizer, splitter, StopScanner(sampling.stop_strings))
-        ends = self._defaults.end_tokens | self.template.end_tokens
+        ends = self.end_tokens
 
         def events() -> Iterator[Event]:
-            context, self._kept = self._kept or self.context(), None
-            try:
+            # The last token is always read, since its logits start the answer.
+            with self._kept.borrow(prompt.token_ids[:-1]) as context:
                 yield from Answer(
                     context, prompt, sampling, stream, ends, room, cancel or threading.Event()
                 ).events()
-            finally:
-                self._kept = context
 
         return events()

@@ -1,9 +1,12 @@
 """All the code that only a CUDA card can run, beside the kernels. It follows PyTorch's "CUDA semantics"."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+Result = TypeVar("Result")
 
 
 def count() -> int:
@@ -41,7 +44,37 @@ def synchronise(device: torch.device) -> None:
         torch.cuda.synchronize(device)
 
 
-def capture(step: Callable[[], Tensor]) -> Callable[[], Tensor]:
+def host_tensor(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Host memory for `device` to read. A card can copy from it while it computes only if it is pinned."""
+    return torch.empty(shape, dtype=dtype, pin_memory=device.type == "cuda")
+
+
+class Conveyor:
+    """Orders the copies into some buffers, on a side stream, against the work that reads them.
+
+    On any other device there is one stream, and program order is enough.
+    """
+
+    def __init__(self, device: torch.device, buffers: int) -> None:
+        self._side = torch.cuda.Stream(device) if device.type == "cuda" else None
+        self._filled = [torch.cuda.Event() for _ in range(buffers if device.type == "cuda" else 0)]
+
+    def fill(self, buffer: int, copy: Callable[[], None]) -> None:
+        """Run `copy` after all the work asked for so far, and beside what is asked for next."""
+        if self._side is None:
+            return copy()
+        self._side.wait_stream(torch.cuda.current_stream())
+        with torch.cuda.stream(self._side):
+            copy()
+            self._filled[buffer].record()
+
+    def await_filled(self, buffer: int) -> None:
+        """Make the work asked for next wait for the buffer. The host does not wait."""
+        if self._side is not None:
+            torch.cuda.current_stream().wait_event(self._filled[buffer])
+
+
+def capture(step: Callable[[], Result]) -> Callable[[], Result]:
     """Record `step` as a CUDA graph. Each replay runs it on the same addresses, its result's included."""
     side = torch.cuda.Stream()
     side.wait_stream(torch.cuda.current_stream())
@@ -53,7 +86,7 @@ def capture(step: Callable[[], Tensor]) -> Callable[[], Tensor]:
     with torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"):
         result = step()
 
-    def replay() -> Tensor:
+    def replay() -> Result:
         graph.replay()
         return result
 

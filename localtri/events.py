@@ -59,6 +59,7 @@ class End:
     prefill_tok_s: float
     decode_tok_s: float
     kv: CacheUsage
+    tokens_per_verify: float | None = None  # in `exact`, what each pass over the archive gave
 
 
 Event = Progress | Notice | Reasoning | Text | End

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from localtri.errors import OptionError
 
-MEMORY_MODES = ("prune",)
+MEMORY_MODES = ("prune", "recall", "exact")
 POLICIES = ("triattention",)
 DTYPES = ("auto", "float16", "bfloat16", "float32")
 KV_DTYPES = ("auto", "model", "int8")
@@ -57,7 +57,8 @@ class Options(_Keywords):
 
     budget: int | str = "auto"
     vram: int | str | None = None
-    memory: str = "prune"
+    memory: str = "recall"
+    archive_ram: int | str | None = None
     policy: str = "triattention"
     window: int = 128
     sinks: int = 4
@@ -85,6 +86,8 @@ class Options(_Keywords):
             check_count("threads", self.threads, 1, 1024)
         if self.vram is not None:
             parse_size("vram", self.vram)
+        if self.archive_ram is not None:
+            parse_size("archive-ram", self.archive_ram)
         if not re.fullmatch(r"auto|cpu|cuda(:\d{1,3})?", str(self.device)):
             raise OptionError(f"--device takes auto, cpu, cuda or cuda:N, not {self.device!r}.")
         self._check_budget()

@@ -61,3 +61,35 @@ def tiny_folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tiny")
     tiny.build(folder)
     return folder
+
+
+@pytest.fixture(scope="session")
+def tiny_model(tiny_folder):
+    """The same model in transformers."""
+    from transformers import AutoModelForCausalLM
+
+    return AutoModelForCausalLM.from_pretrained(tiny_folder).requires_grad_(False)
+
+
+@pytest.fixture(scope="session")
+def small_engine(tiny_folder):
+    """Loads it with a cache, chunks and pages so small that a few hundred tokens cross every boundary.
+
+    With `staged`, it is planned as for a card, so the archive comes a layer at a time through the staging.
+    """
+    from dataclasses import replace
+
+    from localtri import Engine
+    from localtri.cache import planner
+    from tests.tiny import SMALL
+
+    def load(staged=False, **options):
+        plan = planner.plan
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(planner, "plan", lambda *given: _small(plan(*given), staged))
+            return Engine.load(tiny_folder, **SMALL | options)
+
+    def _small(plan, staged):
+        return replace(plan, chunk=40, page_rows=32, on_card=staged or plan.on_card)
+
+    return load

@@ -1,16 +1,19 @@
 """The real engine at Qwen3-32B-AWQ's shapes, on a device that has sizes and addresses but no data."""
 
 import contextlib
+import sys
+import weakref
 from types import SimpleNamespace
 
 import torch
-from torch._subclasses import FakeTensorMode
-from torch.distributed._tools.mem_tracker import MemTracker
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from localtri.cache.policies import TriAttention
 from localtri.engine.backend import Backend
+from localtri.engine.context import Context
 from localtri.engine.loading import Blueprint
 from localtri.engine.runtime import Runtime
+from localtri.engine.warm_up import rehearsed
 from localtri.events import ignore
 from localtri.models import catalog, inventory
 from localtri.models.loader import Loader
@@ -19,7 +22,7 @@ from localtri.models.spec import ModelSpec
 from localtri.options import Options
 from localtri_kernels import gpu
 
-META, GIB = torch.device("meta"), 2**30
+META, CPU, GIB = torch.device("meta"), torch.device("cpu"), 2**30
 
 
 def checkpoint(name="Qwen3-32B-AWQ"):
@@ -33,27 +36,93 @@ def checkpoint(name="Qwen3-32B-AWQ"):
 
 
 def blueprint(name="Qwen3-32B-AWQ", vram="22.5GiB", **options):
-    return Blueprint.draw(checkpoint(name), Backend(META, "triton", Options(vram=vram, **options)))
+    return Blueprint.draw(checkpoint(name), Backend.imagine(Options(vram=vram, **options)))
+
+
+class Card(TorchDispatchMode):
+    """Makes `meta` behave as a card does: it counts the bytes in use, and only a copy may mix devices.
+
+    What is copied to the host arrives as zeros. Reading a single value fails, as on any `meta` tensor.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.used = self.peak = 0
+        self._counted = weakref.WeakSet()
+
+    def __torch_dispatch__(self, operation, _types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if operation.is_view:
+            return operation(*args, **kwargs)
+        if operation is torch.ops.aten.copy_.default:
+            assert torch.broadcast_shapes(args[0].shape, args[1].shape) == args[0].shape
+            return args[0] if args[0].is_meta or args[1].is_meta else operation(*args, **kwargs)
+        if operation is torch.ops.aten._to_copy.default and args[0].is_meta and kwargs.get("device") == CPU:
+            return torch.zeros(args[0].shape, dtype=kwargs.get("dtype") or args[0].dtype)
+        given = [t for arg in args for t in (arg if isinstance(arg, list | tuple) else [arg])]
+        devices = {t.device for t in given if isinstance(t, torch.Tensor) and t.dim()}
+        assert len(devices) <= 1, f"{operation} mixes devices"
+        result = operation(*args, **kwargs)
+        for tensor in result if isinstance(result, list | tuple) else [result]:
+            if isinstance(tensor, torch.Tensor) and tensor.is_meta:
+                self._count(tensor.untyped_storage())
+        return result
+
+    def _count(self, storage):
+        if storage not in self._counted:
+            self._counted.add(storage)
+            self._add(size := -(-storage.nbytes() // 512) * 512)  # as CUDA's allocator rounds
+            weakref.finalize(storage, self._add, -size)
+
+    def _add(self, size):
+        self.used += size
+        self.peak = max(self.peak, self.used)
 
 
 @contextlib.contextmanager
 def runtime(drawn):
-    """Yields the runtime, and a function that gives the device's peak so far.
-
-    Fake tensors refuse to mix devices, and to be read by the host.
-    """
+    """Yields the runtime and its card. Host memory is real, but is never touched."""
     spec, plan, headers = drawn.spec, drawn.plan, checkpoint(drawn.spec.name).headers()
 
     def read(name):
         return torch.empty(headers[name].shape, dtype=getattr(torch, DTYPES[headers[name].dtype][0]))
 
-    tracker = MemTracker()
-    with FakeTensorMode(allow_non_fake_inputs=True), tracker:
+    with Card() as card:
         shards = SimpleNamespace(headers=headers, read=read)
         decoder = Loader(spec, shards, gpu.kernels(), META, plan.model.dtype, ignore).load(
             plan.host_embedding
         )
         centres = torch.empty(spec.layers, spec.heads, spec.head_dim, device=META)
         policy = TriAttention(centres, centres.chunk(2, dim=-1)[0], spec.frequencies, decoder.kernels)
-        running = Runtime(decoder, plan, drawn.backend.options, policy, ignore)
-        yield running, lambda: tracker.get_tracker_snapshot("peak")[META]["Total"]
+        yield rehearsed(Runtime(decoder, plan, drawn.backend.options, policy, "", ignore)), card
+
+
+def converse(running, skip=0):
+    """Fill the context with a prompt and an answer, and take some back. `skip` tokens only pose as read."""
+    context, plan = Context(running), running.plan
+    context.feed([0] * (plan.capacity + plan.chunk))
+    memory = context._memory
+    memory.archive.reserve(memory.position + skip)
+    memory.advance(skip, pruned=True)
+    memory.archive.length, context._tokens = memory.position, [0] * memory.position
+    context.feed([0] * (plan.model.context - len(context) - 40))
+    if plan.memory == "exact":
+        with context.drafting(31) as step:
+            step(0)
+        context.verify([0] * 32)
+    else:
+        for _ in range(16):
+            context.feed([0])
+    context.recall()
+    context.rewind(len(context) - 100)
+    context.feed([0] * (plan.model.context - len(context)))
+    return context
+
+
+if __name__ == "__main__":  # python -m tests.meta 131072: the whole conversation, with nothing skipped
+    drawn = blueprint(context=int(sys.argv[1]), archive_ram="1TB")
+    with runtime(drawn) as (running, card):
+        print(
+            f"{len(converse(running)):,} tokens on a budget of {drawn.plan.budget:,} in {drawn.plan.kv_name}"
+        )
+    print(f"peak {card.peak / GIB:.3f} GiB, planned {drawn.plan.peak_bytes / GIB:.3f} GiB")

@@ -1,7 +1,9 @@
 """What one conversation keeps on the device, in `prune` mode: the paper's method, with no archive."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,9 +14,13 @@ from localtri.cache.resident import ResidentCache
 from localtri.cache.selection import Selector
 from localtri_kernels import KV, Kernels
 
+State = dict[str, Tensor]  # on the host, and never changed once made, so that copies can share it
+
 
 class Memory:
     """A head's rows are the `budget` that the last prune chose, then every token since, in order."""
+
+    COUNTERS: tuple[str, ...] = ("position", "chosen_at", "peak_resident")
 
     def __init__(self, cache: ResidentCache, selector: Selector | None, kernels: Kernels) -> None:
         """There is no selector where the whole context fits the cache."""
@@ -22,14 +28,9 @@ class Memory:
         self._selector = selector
         self.slot = 0
         self.position = 0  # of the next token
-        self.chosen_at = 0  # the position at the last prune
+        self.chosen_at = 0  # the position at the last prune; 0 while every token is resident
         self.peak_resident = 0
-        self._parked: tuple[KV, Tensor] | None = None
-
-    @property
-    def selector(self) -> Selector:
-        assert self._selector is not None
-        return self._selector
+        self._parked: State | None = None
 
     @property
     def chosen(self) -> int:
@@ -39,89 +40,158 @@ class Memory:
     def resident(self) -> int:
         return self.chosen + self.position - self.chosen_at
 
+    @property
+    def dropped(self) -> int:
+        """Tokens that each head has lost for good."""
+        return self.position - self.resident
+
+    @property
+    def archived(self) -> int:
+        return 0
+
     def positions(self, layer: int, more: int = 0) -> Tensor:
         """The position of each resident row, and of `more` rows to come: int32 [kv_heads, rows]."""
-        chosen = self.cache.positions[layer, self.slot, :, : self.chosen]
+        chosen = self.cache.positions[self.slot, layer, :, : self.chosen]
         since = torch.arange(self.chosen_at, self.position + more, dtype=torch.int32, device=chosen.device)
         return torch.cat((chosen, since.expand(len(chosen), -1)), dim=1)
 
-    def rows(self, layer: int) -> KV:
-        return self.cache.layers[layer][self.slot].span(0, self.resident)
+    def rows(self, layers: int | slice) -> KV:
+        return self.cache.kv[self.slot, layers].span(0, self.resident)
+
+    def overflows(self, tokens: int) -> bool:
+        return self.plan.prunes and self.resident + tokens >= self.plan.capacity
 
     @contextmanager
-    def reading(self, tokens: int) -> Iterator[AppendPass]:
-        """The pass for a chunk of a prompt. The chunk counts once the pass has ended well."""
-        if not self.plan.prunes or self.resident + tokens < self.plan.capacity:
-            yield AppendPass(self.cache.layers, self.slot, self.resident, tokens, self.kernels)
-            self._advance(tokens)
-        else:
-            with self._rewriting():
-                yield _PruningPass(self, tokens)
-                self.position = self.chosen_at = self.position + tokens
-                self._advance(0)
+    def reading(self, tokens: int, following: int) -> Iterator[AppendPass]:
+        """The pass for a chunk of a prompt, with `following` tokens to come. It counts if it ends well."""
+        attention = ChunkPass(self, tokens)
+        with self.rewriting(attention.overflows):
+            yield attention
+            self.advance(tokens, pruned=attention.overflows)
 
-    def stepped(self) -> None:
-        """A decode step has written the next row."""
-        self._advance(1)
-        if self.plan.prunes and self.resident == self.plan.capacity:
+    def stepped(self, queries: Tensor) -> None:
+        """A decode step, with these queries [layers, heads, head_dim], has written the next row."""
+        self.advance(1)
+        if self.overflows(0):
             self.prune()
 
-    def prune(self) -> None:
-        with self._rewriting():
-            for layer in range(self.plan.model.layers):
-                self.choose(LayerView(layer, self.rows(layer), self.positions(layer), self.position))
-            self.chosen_at = self.position
-
-    def choose(self, view: LayerView) -> None:
-        kept = self.selector.keep_best(view, self.selector.scores(view))
-        self.cache.positions[view.layer, self.slot] = kept
-
-    def rewind(self, position: int) -> None:
-        """Go back to `position` or, if rows have left since then, to the start."""
-        if position < self.chosen_at:
-            position = self.chosen_at = 0
-        self.position = position
-
-    def park(self) -> None:
-        """Move to the host, and leave the slot to another conversation."""
-        rows = self.cache.kv[:, self.slot].span(0, self.resident)
-        positions = self.cache.positions[:, self.slot, :, : self.chosen]
-        self._parked = rows.map(lambda t: t.to("cpu", copy=True)), positions.to("cpu", copy=True)
-
-    def resume(self) -> None:
-        if self._parked is not None:
-            rows, positions = self._parked
-            self.cache.kv[:, self.slot].span(0, rows.rows).copy_(rows)
-            self.cache.positions[:, self.slot, :, : positions.shape[-1]] = positions
-            self._parked = None
-
-    def _advance(self, tokens: int) -> None:
+    def advance(self, tokens: int, pruned: bool = False) -> None:
         self.position += tokens
+        if pruned:
+            self.chosen_at = self.position
         self.peak_resident = max(self.peak_resident, self.resident)
 
+    def prune(self) -> None:
+        with self.rewriting():
+            for layer in range(self.plan.model.layers):
+                self.choose(LayerView(layer, self.rows(layer), self.positions(layer), self.position))
+            self.advance(0, pruned=True)
+
+    def choose(self, view: LayerView) -> None:
+        """Leave the rows that stay in the view's first `budget`."""
+        self.cache.positions[self.slot, view.layer] = view.positions.gather(1, self._keep(view))
+
+    def _keep(self, view: LayerView) -> Tensor:
+        assert self._selector is not None
+        return self._selector.keep_best(view, self._selector.scores(view))
+
     @contextmanager
-    def _rewriting(self) -> Iterator[None]:
-        """A failure halfway leaves some layers pruned and others not, so none of the rows can be trusted."""
+    def rewriting(self, residents: bool = True) -> Iterator[None]:
+        """A failure halfway leaves some layers rewritten and others not, so no resident can be trusted."""
         try:
             yield
         except BaseException:
-            self.position = self.chosen_at = 0
+            if residents:
+                self._distrust()
             raise
 
+    def _distrust(self) -> None:
+        self.position = self.chosen_at = 0
 
-class _PruningPass(AppendPass):
-    """A chunk that overflows the cache. It joins each layer's residents in the workspace; the best return."""
+    def reach(self, position: int) -> int:
+        """Where a rewind to `position` lands: at the start, if rows have left for good since."""
+        return 0 if position < self.chosen_at else min(position, self.position)
+
+    def rewind(self, position: int) -> None:
+        self.position = self.reach(position)
+        self.chosen_at = min(self.chosen_at, self.position)
+
+    def park(self) -> None:
+        """Move to the host, and leave the slot to another conversation."""
+        self._parked = self._parked or self._state()
+
+    def settle(self) -> None:
+        """Make the slot's rows this conversation's, before any work on them."""
+        if self._parked is not None:
+            for name, note in self.cache.notes.items():
+                note[self.slot, ..., : self._parked[name].shape[-1]] = self._parked[name]
+            self._restore_rows(self._parked)
+            self._parked = None
+
+    def fork(self) -> Self:
+        """A parked copy."""
+        state = self._parked or self._state()
+        twin = copy.copy(self)
+        twin._parked = state
+        return twin
+
+    def host_parts(self) -> dict[int, int]:
+        """The bytes of each piece of host memory that it holds, by identity, since forks share them."""
+        return {id(tensor): tensor.nbytes for tensor in (self._parked or {}).values()}
+
+    def export(self) -> State:
+        counters = torch.tensor([int(getattr(self, name)) for name in self.COUNTERS])
+        return {**(self._parked or self._state()), "counters": counters}
+
+    def adopt(self, exported: Mapping[str, Tensor]) -> None:
+        """Become, parked, the conversation that `export` described."""
+        self._parked = {
+            name: exported[name] for name in exported if name.startswith(("rows.", *self.cache.notes))
+        }
+        for name, value in zip(self.COUNTERS, exported["counters"].tolist(), strict=True):
+            setattr(self, name, value)
+
+    def _state(self) -> State:
+        notes = {name: note[self.slot, ..., : self.chosen] for name, note in self.cache.notes.items()}
+        tensors = notes | self._saved_rows()
+        return {
+            name: t.to("cpu", copy=True, memory_format=torch.contiguous_format) for name, t in tensors.items()
+        }
+
+    def _saved_rows(self) -> State:
+        return {f"rows.{index}": tensor for index, tensor in enumerate(self.rows(slice(None)).tensors)}
+
+    def _restore_rows(self, state: State) -> None:
+        saved = KV(*(state[f"rows.{index}"] for index in range(len(self.cache.kv.tensors))))
+        for layer in range(self.plan.model.layers):  # a copy to a strided view goes through a device buffer
+            self.rows(layer).copy_(saved[layer].span(0, self.resident))
+
+
+class ChunkPass(AppendPass):
+    """A chunk of a prompt. If it overflows the cache, it joins each layer's residents in the workspace."""
 
     def __init__(self, memory: Memory, tokens: int) -> None:
-        layers = [memory.cache.workspace] * memory.plan.model.layers
-        super().__init__(layers, 0, memory.resident, tokens, memory.kernels)
-        self._memory = memory
+        self.memory, self.tokens, self.overflows = memory, tokens, memory.overflows(tokens)
+        cache = memory.cache
+        layers, slot = (
+            ([cache.workspace] * len(cache.layers), 0) if self.overflows else (cache.layers, memory.slot)
+        )
+        super().__init__(layers, slot, memory.resident, tokens, memory.kernels)
 
     def attend(self, layer: int, queries: Tensor) -> Tensor:
-        memory, both, tokens = self._memory, self.seen(layer), len(queries)
-        both.span(0, self.start).copy_(memory.rows(layer))
+        self.join(layer)
         out = super().attend(layer, queries)
-        memory.choose(LayerView(layer, both, memory.positions(layer, tokens), memory.position + tokens))
-        budget = memory.plan.budget
-        memory.cache.layers[layer][memory.slot].span(0, budget).copy_(both.span(0, budget))
+        self.admit(layer)
         return out
+
+    def join(self, layer: int) -> None:
+        if self.overflows:
+            self.seen(layer).span(0, self.start).copy_(self.memory.rows(layer))
+
+    def admit(self, layer: int) -> None:
+        """Prune the residents and the chunk as one, and return the best to the cache."""
+        if self.overflows:
+            memory, both, budget = self.memory, self.seen(layer), self.memory.plan.budget
+            positions = memory.positions(layer, self.tokens)
+            memory.choose(LayerView(layer, both, positions, memory.position + self.tokens))
+            memory.cache.kv[memory.slot, layer].span(0, budget).copy_(both.span(0, budget))

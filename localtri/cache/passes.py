@@ -1,7 +1,7 @@
 """The two plain ways in which a pass through the layers meets a cache."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -17,11 +17,13 @@ class DecodePass:
     slots: Tensor
     rows: Tensor
     kernels: Kernels
+    queries: list[Tensor] = field(default_factory=list)  # of each layer so far, for recall
 
     def destination(self, layer: int) -> tuple[KV, Tensor, Tensor]:
         return self.layers[layer], self.slots, self.rows
 
     def attend(self, layer: int, queries: Tensor) -> Tensor:
+        self.queries.append(queries)
         return self.kernels.attend_decode(queries, self.layers[layer], self.slots, self.rows)
 
 

@@ -15,6 +15,7 @@ CPU_BUDGET = 4096
 LEAST_AUTO_BUDGET = 1024
 CARD_CHUNKS = (2048, 1024, 512)  # tokens of a prompt read at once, the fastest first
 CPU_CHUNK = 512
+PAGE_ROWS = 2048  # at most
 # Beside our tensors, a card holds CUDA's own context, the graph's pool and the allocator's loose ends.
 CARD_RESERVE = 640 * 2**20
 
@@ -47,6 +48,8 @@ class Plan:
     kv_dtype: torch.dtype
     chunk: int
     host_embedding: bool
+    memory: str
+    page_rows: int  # tokens in a page of the archive
 
     @property
     def capacity(self) -> int:
@@ -56,6 +59,14 @@ class Plan:
     @property
     def prunes(self) -> bool:
         return self.capacity < self.model.context
+
+    @property
+    def kv_name(self) -> str:
+        return str(self.kv_dtype).removeprefix("torch.")
+
+    @property
+    def recalls(self) -> bool:
+        return self.prunes and self.memory != "prune"
 
     @property
     def row_bytes(self) -> int:
@@ -69,8 +80,14 @@ class Plan:
 
     @property
     def kv_bytes(self) -> int:
-        positions = 4 * self.model.kv_heads * self.budget if self.prunes else 0
-        return self.model.layers * (self.capacity * self.row_bytes + positions)
+        """With, for each chosen row, its position and, for recall, its worth and a flag."""
+        notes = (4 * self.prunes + 5 * self.recalls) * self.model.kv_heads * self.budget
+        return self.model.layers * (self.capacity * self.row_bytes + notes)
+
+    @property
+    def archive_bytes(self) -> int:
+        """On the host, for a conversation that fills the context."""
+        return self.recalls * self.model.layers * self.model.context * self.row_bytes
 
     @property
     def workspace_rows(self) -> int:
@@ -78,8 +95,13 @@ class Plan:
         return self.capacity + self.chunk if self.prunes else 0
 
     @property
+    def staging_rows(self) -> int:
+        """Each of the two buffers through which the archive reaches a card."""
+        return self.page_rows if self.recalls and self.on_card else 0
+
+    @property
     def buffer_bytes(self) -> int:
-        return self.workspace_rows * self.row_bytes
+        return (self.workspace_rows + 2 * self.staging_rows) * self.row_bytes
 
     @property
     def activation_bytes(self) -> int:
@@ -92,8 +114,21 @@ class Plan:
         return self.chunk * model.hidden * (4 + size) + max(attention, mlp) + 16 * model.vocabulary
 
     @property
+    def recall_bytes(self) -> int:
+        """A layer's heat and fetched rows, and the queries and logits of a draft."""
+        model = self.model
+        draft = 32 * (
+            2 * model.layers * model.heads * model.head_dim * model.dtype.itemsize + 4 * model.vocabulary
+        )
+        return self.recalls * (
+            16 * model.kv_heads * model.context + self.budget * self.row_bytes // 2 + draft
+        )
+
+    @property
     def peak_bytes(self) -> int:
-        return self.weight_bytes + self.kv_bytes + self.buffer_bytes + self.activation_bytes
+        return (
+            self.weight_bytes + self.kv_bytes + self.buffer_bytes + self.activation_bytes + self.recall_bytes
+        )
 
     @property
     def reserve_bytes(self) -> int:
@@ -110,15 +145,17 @@ def plan(model: Footprint, options: Options, on_card: bool, vram_bytes: int) -> 
         budget = max(CARD_BUDGET if on_card else CPU_BUDGET, 2 * options.least_budget)
     else:
         budget = model.context if options.budget == "full" else int(options.budget)
-    kv_dtypes = _kv_dtypes(model, options.kv_dtype)
     chunk = min(CARD_CHUNKS[0] if on_card else CPU_CHUNK, model.context)
-    first = Plan(
-        model, on_card, vram_bytes, min(budget, model.context), options.window, kv_dtypes[0], chunk, False
-    )
-
-    plans = [thrifty for kv_dtype in kv_dtypes for thrifty in _thriftier(replace(first, kv_dtype=kv_dtype))]
+    by_type = [
+        Plan(
+            model, on_card, vram_bytes, min(budget, model.context), options.window, kv_dtype, chunk,
+            host_embedding=False, memory=options.memory, page_rows=_page_rows(model, kv_dtype),
+        )
+        for kv_dtype in _kv_dtypes(model, options.kv_dtype)
+    ]  # fmt: skip
     if options.budget == "auto" and on_card:
-        plans = [*_thriftier(replace(first, budget=model.context)), *plans]
+        by_type.insert(0, replace(by_type[0], budget=model.context))
+    plans = [thrifty for wanted in by_type for thrifty in _thriftier(wanted)]
     best = next((candidate for candidate in plans if candidate.fits), plans[-1])
     if best.fits or options.budget != "auto":
         return best
@@ -138,6 +175,13 @@ def _kv_dtypes(model: Footprint, choice: str) -> list[torch.dtype]:
     if choice == "auto" and can_turn:
         return [model.dtype, torch.int8]
     return [torch.int8 if choice == "int8" else model.dtype]
+
+
+def _page_rows(model: Footprint, kv_dtype: torch.dtype) -> int:
+    """PyTorch pins memory in powers of two, so a page's keys are made to fill one."""
+    token = model.layers * model.kv_heads * model.head_dim * kv_dtype.itemsize
+    fitting = 2 ** ((token * PAGE_ROWS).bit_length() - 1) // token
+    return min(fitting // 64 * 64, model.context)
 
 
 def _thriftier(plan: Plan) -> Iterator[Plan]:

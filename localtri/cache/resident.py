@@ -10,22 +10,24 @@ from localtri_kernels import KV
 
 class ResidentCache:
     def __init__(self, plan: Plan, device: torch.device, slots: int = 1) -> None:
-        model = plan.model
-        new = partial(torch.empty, device=device)
-        self.plan = plan
-        self.device = device
-        self.kv = KV.allocate(
-            (model.layers, slots, model.kv_heads, plan.capacity, model.head_dim), plan.kv_dtype, new
-        )
-        self.layers = [self.kv[layer] for layer in range(model.layers)]
-        # Which token each of the first `budget` rows holds, once a prune has mixed them.
-        self.positions = new(
-            (model.layers, slots, model.kv_heads, plan.budget * plan.prunes), dtype=torch.int32
-        )
+        model, new = plan.model, partial(torch.empty, device=device)
+        heads = (slots, model.layers, model.kv_heads)
+        self.plan, self.device = plan, device
+        self.kv = KV.allocate((*heads, plan.capacity, model.head_dim), plan.kv_dtype, new)
+        self.layers = [self.kv[:, layer] for layer in range(model.layers)]
         self.workspace = KV.allocate(
             (1, model.kv_heads, plan.workspace_rows, model.head_dim), plan.kv_dtype, new
         )
+        # Notes on the first `budget` rows, once a prune has chosen them: which token each holds,
+        self.positions = new((*heads, plan.budget * plan.prunes), dtype=torch.int32)
+        # how much recent queries wanted it, and whether the policy did.
+        self.worth = new((*heads, plan.budget * plan.recalls), dtype=torch.float32)
+        self.favoured = new((*heads, plan.budget * plan.recalls), dtype=torch.bool)
+
+    @property
+    def notes(self) -> dict[str, torch.Tensor]:
+        return {"positions": self.positions, "worth": self.worth, "favoured": self.favoured}
 
     @property
     def nbytes(self) -> int:
-        return self.kv.nbytes + self.positions.nbytes
+        return self.kv.nbytes + sum(note.nbytes for note in self.notes.values())

@@ -25,7 +25,7 @@ class Selector:
         return self.policy.score(view).masked_fill_(self.protected(view.positions, view.position), math.inf)
 
     def keep_best(self, view: LayerView, scores: Tensor) -> Tensor:
-        """Leave each head's best rows in its first `budget`, and return their positions.
+        """Leave each head's best rows in its first `budget`, and return where each of those was before.
 
         Attention ignores the order of rows, so nothing is shifted: each survivor from beyond the budget
         takes the place of one that leaves. A prune thus moves at most `window` rows, whatever the budget.
@@ -36,4 +36,5 @@ class Selector:
         # Survivors first, to pair with the holes. The rest pair with themselves, and stay.
         sources = gone[:, self.budget :].argsort(stable=True) + self.budget
         self.kernels.compact(view.kv, sources, targets)
-        return view.positions.scatter(1, targets, view.positions.gather(1, sources))[:, : self.budget]
+        rows = torch.arange(view.kv.rows, device=scores.device).expand_as(scores)
+        return rows.scatter(1, targets, sources)[:, : self.budget]

@@ -15,6 +15,7 @@ from localtri.chat.template import Prompt
 from localtri.engine.context import Context
 from localtri.engine.generate import generate
 from localtri.engine.sampling import Sampler
+from localtri.engine.speculation import Drafts
 from localtri.events import End, Event, Notice, Progress, Reasoning, Text
 from localtri.options import Sampling
 
@@ -72,12 +73,13 @@ class Answer:
     room: int  # tokens left in the context after the prompt
     cancel: threading.Event
     _tokens: list[int] = field(default_factory=list, init=False)
+    _drafts: Drafts = field(default_factory=Drafts, init=False)
     _prefill: _Stopwatch = field(default_factory=_Stopwatch, init=False)
     _decode: _Stopwatch = field(default_factory=_Stopwatch, init=False)
 
     def events(self) -> Iterator[Event]:
-        # The last token is always read, since its logits start the answer.
-        cached = self.context.keep_prefix(self.prompt.token_ids[:-1])
+        """The context holds a start of the prompt, and not all of it."""
+        cached = len(self.context)
         was_whole = not self.context.dropped
         logits = yield from self._read(self.prompt.token_ids[cached:])
         read = len(self.context) - cached
@@ -91,7 +93,7 @@ class Answer:
         if was_whole and self.context.dropped:
             yield Notice(
                 f"The conversation has outgrown the budget of {self.context.usage.budget:,} tokens, "
-                "so the model has lost parts of it."
+                "so the model has lost parts of it. With --memory recall it would keep everything."
             )
         yield End(
             text="".join(piece.text for piece in pieces if isinstance(piece, Text)),
@@ -104,6 +106,7 @@ class Answer:
             prefill_tok_s=self._prefill.rate(read),
             decode_tok_s=self._decode.rate(len(self._tokens) - 1),  # the first came with the prompt
             kv=self.context.usage,
+            tokens_per_verify=self._drafts.tokens_per_pass,
         )
 
     def _read(self, tokens: list[int]) -> Generator[Progress, None, Tensor | None]:
@@ -119,7 +122,7 @@ class Answer:
 
     def _write(self, logits: Tensor) -> Iterator[Reasoning | Text]:
         sampler = Sampler(self.sampling, self.prompt.token_ids)
-        tokens = generate(self.context, logits, sampler, self._limit)
+        tokens = generate(self.context, logits, sampler, self._limit, self._drafts)
         while len(self._tokens) < self._limit and not self._ended and not self.cancel.is_set():
             with self._decode if self._tokens else self._prefill:
                 self._tokens.append(next(tokens))

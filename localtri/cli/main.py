@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from localtri.cli import bench, chat, display, doctor, run
-from localtri.cli.options import with_shared_flags
+from localtri.cli import bench, chat, display, doctor, evaluate, fit, run
+from localtri.cli.options import Command, with_shared_flags
 from localtri.errors import LocaltriError, OptionError
 
 app = typer.Typer(
@@ -17,8 +17,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (chat.chat, run.run, bench.bench, doctor.doctor):
-    app.command()(with_shared_flags(command))
+COMMANDS: dict[str, Command] = {
+    "chat": chat.chat,
+    "run": run.run,
+    "fit": fit.fit,
+    "bench": bench.bench,
+    "eval": evaluate.evaluate,
+    "doctor": doctor.doctor,
+}
+for name, command in COMMANDS.items():
+    app.command(name)(with_shared_flags(command))
 
 
 def _print_version(wanted: bool) -> None:

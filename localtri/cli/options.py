@@ -33,6 +33,9 @@ LOADING = (
     Flag("budget", str, "N", "Tokens kept for each layer and KV head, auto, or full for no pruning."),
     Flag("vram", str, "SIZE", "A cap on all device memory, such as 22GiB."),
     Flag("memory", str, "MODE", f"How the budget is spent: {_choices(known.MEMORY_MODES)}."),
+    Flag(
+        "archive_ram", str, "SIZE", "Host memory for archives, past which they spill to disk. Default: half."
+    ),
     Flag("policy", str, "NAME", f"What scores the keys: {_choices(known.POLICIES)}."),
     Flag("window", int, "N", "Tokens between prunes."),
     Flag("sinks", int, "N", "First tokens that are always kept, inside the budget."),

@@ -43,6 +43,11 @@ class Backend:
             os.environ["TRITON_INTERPRET"] = "1"
         return Backend(device, path, options)
 
+    @staticmethod
+    def imagine(options: Options) -> "Backend":
+        """A card with `--vram` of memory, to plan for on any machine."""
+        return Backend(torch.device("meta"), "triton", options)
+
     @property
     def on_card(self) -> bool:
         return self.device.type != "cpu"
@@ -57,7 +62,7 @@ class Backend:
         return torch.bfloat16 if spec.bfloat16 and not old_card else torch.float16
 
     def memory_bytes(self) -> int:
-        """What a plan may spend. A card that is only planned for, on `meta`, has what `--vram` says."""
+        """What a plan may spend."""
         if not self.on_card:
             return psutil.virtual_memory().total
         limits = [] if self.options.vram is None else [parse_size("vram", self.options.vram)]

@@ -2,13 +2,17 @@
 
 import copy
 import operator
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import SupportsIndex, TypeVar
 
 from torch import Tensor
 
 from localtri import card
-from localtri.engine.runtime import Runtime
+from localtri.cache.archived import ArchivedMemory
+from localtri.engine import saved
+from localtri.engine.runtime import Runtime, memory_errors
 from localtri.errors import ContextLengthError, InputError
 from localtri.events import CacheUsage, Progress
 
@@ -44,14 +48,31 @@ class Context:
 
     @property
     def usage(self) -> CacheUsage:
-        return CacheUsage(
-            self._runtime.plan.budget, self._memory.peak_resident, self._runtime.cache.nbytes, 0
-        )
+        runtime, memory = self._runtime, self._memory
+        return CacheUsage(runtime.plan.budget, memory.peak_resident, runtime.cache.nbytes, memory.archived)
+
+    @property
+    def resident(self) -> int:
+        """How many tokens each head has on the device."""
+        return self._memory.resident
 
     @property
     def dropped(self) -> int:
         """How many tokens each head has lost for good."""
-        return self._memory.position - self._memory.resident
+        return self._memory.dropped
+
+    @property
+    def needs_verifying(self) -> bool:
+        """Whether a decode step would be a mere draft: in `exact`, once tokens have left the device."""
+        return self._runtime.plan.memory == "exact" and self._memory.chosen_at > 0
+
+    @property
+    def longest_draft(self) -> int:
+        plan = self._runtime.plan
+        return max(0, min(plan.window - 2, plan.chunk - 1, plan.model.context - len(self) - 1))
+
+    def host_parts(self) -> dict[int, int]:
+        return self._memory.host_parts()
 
     def feed(self, token_ids: Iterable[SupportsIndex]) -> Tensor:
         """Append tokens, and return the next one's logits: float32 [vocabulary], on the device.
@@ -62,8 +83,12 @@ class Context:
         try:
             if len(tokens) > 1:
                 return finish(self.read(tokens))
+            if self.needs_verifying:
+                return self.verify(tokens)[0]
             finish(self._catch_up())
-            logits = self._runtime.step(self._memory, tokens[0])
+            with self._runtime.running(self._memory):
+                logits, queries = self._runtime.step(self._memory, tokens[0])
+                self._memory.stepped(queries)
             self._tokens += tokens
             return logits
         except BaseException:
@@ -77,12 +102,49 @@ class Context:
         done = 0
         for chunk in self._chunks(tokens):
             yield Progress("prefill", done, len(tokens))
-            last = self._runtime.read(self._memory, chunk)[-1:].clone()
-            self._tokens += chunk
             done += len(chunk)
+            last = self._read(chunk, len(tokens) - done)[-1:].clone()
+            self._tokens += chunk
             card.synchronise(last.device)  # or progress and cancelling would run ahead of the card
         yield Progress("prefill", done, len(tokens))
-        return self._runtime.decoder.logits(last)[0]
+        with self._runtime.running(self._memory):
+            return self._runtime.decoder.logits(last)[0]
+
+    @contextmanager
+    def drafting(self, tokens: int) -> Iterator[Callable[[int], Tensor]]:
+        """Yields a decode step, good for `tokens` calls, that leaves no trace once the block ends.
+
+        There is then room to `verify` those tokens and one more, and to take them back, with no prune.
+        """
+        memory = self._archived()
+        with self._runtime.running(memory):
+            if tokens and memory.overflows(tokens + 1):
+                memory.recall(prune=True)
+            start = memory.position
+
+            def step(token: int) -> Tensor:
+                logits, _ = self._runtime.step(memory, token)
+                memory.advance(1)
+                return logits
+
+            try:
+                yield step
+            finally:
+                memory.rewind(start)
+
+    def verify(self, token_ids: list[int]) -> Tensor:
+        """Append a few tokens, and return full attention's logits after each: [tokens, vocabulary]."""
+        runtime, memory = self._runtime, self._archived()
+        with runtime.running(memory):
+            with memory.verifying(len(token_ids)) as attention:
+                states = runtime.forward(token_ids, memory.position, attention)
+            self._tokens += token_ids
+            return runtime.decoder.logits(states)
+
+    def recall(self) -> None:
+        """Fetch now what the latest tokens' queries wanted."""
+        with self._runtime.running(self._memory):
+            self._archived().recall()
 
     def rewind(self, length: int) -> None:
         """As if only the first `length` tokens had been fed."""
@@ -92,21 +154,30 @@ class Context:
         if length < self._memory.position:
             self._memory.rewind(length)
 
-    def keep_prefix(self, token_ids: list[int]) -> int:
-        """Rewind to as much of the start of `token_ids` as needs no computing, and return its length."""
+    def reusable(self, token_ids: list[int]) -> int:
+        """How much of the start of `token_ids` a rewind would leave computed."""
         pairs = enumerate(zip(self._tokens, token_ids, strict=False))
-        self.rewind(
-            next((i for i, (mine, theirs) in pairs if mine != theirs), min(len(self), len(token_ids)))
-        )
-        self.rewind(self._memory.position)
-        return len(self)
+        common = next((i for i, (mine, theirs) in pairs if mine != theirs), min(len(self), len(token_ids)))
+        return self._memory.reach(common)
 
     def fork(self) -> "Context":
-        """A second context in the same state. Neither affects the other."""
-        self._runtime.vacate()
+        """A second context in the same state. They share their archive, yet neither affects the other."""
         twin = copy.copy(self)
-        twin._tokens, twin._memory = self.token_ids, copy.copy(self._memory)
+        with memory_errors():
+            twin._tokens, twin._memory = self.token_ids, self._memory.fork()
         return twin
+
+    def save(self, path: str | Path) -> None:
+        """Write the tokens and their cache to a file, for `Engine.load_context`."""
+        with memory_errors():
+            saved.write(Path(path), self._runtime, self._tokens, self._memory.export())
+
+    @staticmethod
+    def load(runtime: Runtime, path: str | Path) -> "Context":
+        context = Context(runtime)
+        with memory_errors(), saved.read(Path(path), runtime) as (context._tokens, tensors):
+            context._memory.adopt(tensors)
+        return context
 
     def resident_positions(self, layer: int = 0) -> Tensor:
         """Which tokens are on the device: int64 [kv_heads, resident], rising, on the host."""
@@ -119,7 +190,16 @@ class Context:
     def _catch_up(self) -> Generator[Progress, None, None]:
         for chunk in self._chunks(self._tokens[self._memory.position :]):
             yield Progress("prefill", self._memory.position, len(self))
-            self._runtime.read(self._memory, chunk)
+            self._read(chunk, len(self) - self._memory.position - len(chunk))
+
+    def _read(self, chunk: list[int], following: int) -> Tensor:
+        memory = self._memory
+        with self._runtime.running(memory), memory.reading(len(chunk), following) as attention:
+            return self._runtime.forward(chunk, memory.position, attention)
+
+    def _archived(self) -> ArchivedMemory:
+        assert isinstance(self._memory, ArchivedMemory)
+        return self._memory
 
     def _chunks(self, tokens: list[int]) -> Iterator[list[int]]:
         size = self._runtime.plan.chunk

@@ -1,5 +1,6 @@
 """From a checkpoint and options to a runtime. All that can be refused is refused before the download."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,8 +14,9 @@ from localtri.calibration.measure import Encode
 from localtri.calibration.profile import Profile
 from localtri.engine.backend import Backend, kernel_shapes
 from localtri.engine.runtime import Runtime, memory_errors
+from localtri.engine.warm_up import warm_up
 from localtri.errors import DeviceError
-from localtri.events import Notice, Report
+from localtri.events import Report
 from localtri.models import catalog, inventory
 from localtri.models.checkpoint import Checkpoint
 from localtri.models.decoder import Decoder
@@ -84,25 +86,27 @@ def load(
         decoder = Loader(spec, shards, kernels, backend.device, plan.model.dtype, report).load(
             plan.host_embedding
         )
-        policy = None
-        if plan.prunes:
-            # Triton's interpreter would take hours to calibrate, and its weights suit the plain path.
-            interpreted = backend.path == "triton" and not backend.on_card
-            measured = replace(decoder, kernels=Kernels()) if interpreted else decoder
-            fingerprint = shards.fingerprint()
+        fingerprint = shards.fingerprint()
+        # Triton's interpreter would take hours to calibrate, and its weights suit the plain path.
+        interpreted = backend.path == "triton" and not backend.on_card
+        measured = replace(decoder, kernels=Kernels()) if interpreted else decoder
 
-            def encode(text: str) -> list[int]:
-                return encoder(shards.folder)(text)
+        def encode(text: str) -> list[int]:
+            return encoder(shards.folder)(text)
 
-            if given:
-                store.confirm(given, measured, fingerprint, encode, report)
-            policy = make_policy(given or store.find_or_make(measured, fingerprint, encode, report), decoder)
-        elif given:
-            report(
-                Notice("The whole context fits the cache, so nothing is pruned and --profile is not used.")
-            )
-        card.release(backend.device)
-        return Runtime(decoder, plan, options, policy, report), shards
+        if given:
+            store.confirm(given, measured, fingerprint, encode, report)
+
+        @functools.cache
+        def policy() -> Policy:
+            return make_policy(given or store.find_or_make(measured, fingerprint, encode, report), decoder)
+
+        def build(plan: Plan) -> Runtime:
+            chosen = policy() if plan.prunes else None
+            card.release(backend.device)
+            return Runtime(decoder, plan, options, chosen, fingerprint, report)
+
+        return warm_up(build, plan, options, report), shards
 
 
 def make_policy(profile: Profile, decoder: Decoder) -> Policy:

@@ -8,15 +8,19 @@ import torch
 from torch import Tensor
 
 from localtri import card
+from localtri.cache.archived import ArchivedMemory
 from localtri.cache.memory import Memory
+from localtri.cache.pages import PageStore, archive_ram
 from localtri.cache.planner import Plan
 from localtri.cache.policies import Policy
+from localtri.cache.recall import Recall
 from localtri.cache.resident import ResidentCache
 from localtri.cache.selection import Selector
+from localtri.cache.staging import Staging
 from localtri.engine.step import DecodeStep
 from localtri.errors import DeviceError
 from localtri.events import Report
-from localtri.models.decoder import Decoder
+from localtri.models.decoder import Attention, Decoder
 from localtri.options import Options
 
 
@@ -39,46 +43,49 @@ def memory_errors() -> Iterator[None]:
 
 class Runtime:
     def __init__(
-        self, decoder: Decoder, plan: Plan, options: Options, policy: Policy | None, report: Report
+        self,
+        decoder: Decoder,
+        plan: Plan,
+        options: Options,
+        policy: Policy | None,
+        fingerprint: str,
+        report: Report,
     ) -> None:
-        self.decoder, self.plan, self.options = decoder, plan, options
-        self.cache = ResidentCache(plan, decoder.device)
+        self.decoder, self.plan, self.options, self.fingerprint = decoder, plan, options, fingerprint
+        device, kernels = decoder.device, decoder.kernels
+        self.cache = ResidentCache(plan, device)
         self.decode_step = DecodeStep(decoder, self.cache, report)
+        self.pages = PageStore(plan, device, archive_ram(options))
         self._selector = (
-            Selector(policy, plan.budget, options.sinks, options.recent, decoder.kernels) if policy else None
+            Selector(policy, plan.budget, options.sinks, options.recent, kernels) if policy else None
         )
+        self._recall = None
+        if self._selector and plan.recalls:
+            self._recall = Recall(self.cache, Staging(plan, device), self._selector)
         self._occupant: weakref.ref[Memory] | None = None
 
-    def new_memory(self) -> Memory:
-        return Memory(self.cache, self._selector, self.decoder.kernels)
-
-    def vacate(self) -> None:
-        """Park the conversation that is on the device, if anyone still holds it."""
-        if self._occupant and (occupant := self._occupant()):
-            occupant.park()
-        self._occupant = None
+    def new_memory(self, mode: str | None = None) -> Memory:
+        if (mode or self.plan.memory) == "prune":
+            return Memory(self.cache, self._selector, self.decoder.kernels)
+        return ArchivedMemory(self.cache, self._recall, self.decoder.kernels, self.pages)
 
     @contextmanager
     def running(self, memory: Memory) -> Iterator[None]:
-        """Bring a conversation onto the device, for some work there."""
+        """Bring a conversation onto the device, and park the one that was there if anyone still holds it."""
         card.select(self.decoder.device)
         with memory_errors():
-            if not self._occupant or self._occupant() is not memory:
-                self.vacate()
-                memory.resume()
+            occupant = self._occupant() if self._occupant else None
+            if occupant is not memory:
+                if occupant:
+                    occupant.park()
                 self._occupant = weakref.ref(memory)
+            memory.settle()
             yield
 
-    def read(self, memory: Memory, token_ids: Sequence[int]) -> Tensor:
-        """A chunk of a prompt → its final states [tokens, hidden]."""
-        decoder, start = self.decoder, memory.position
-        with self.running(memory), memory.reading(len(token_ids)) as attention:
-            positions = torch.arange(start, start + len(token_ids), device=decoder.device)
-            return decoder.forward(decoder.embed(token_ids), positions, attention)
+    def forward(self, token_ids: Sequence[int], start: int, attention: Attention) -> Tensor:
+        """A chunk at positions from `start` → its final states [tokens, hidden]."""
+        positions = torch.arange(start, start + len(token_ids), device=self.decoder.device)
+        return self.decoder.forward(self.decoder.embed(token_ids), positions, attention)
 
-    def step(self, memory: Memory, token: int) -> Tensor:
-        """One token of an answer → the next one's logits [vocabulary]."""
-        with self.running(memory):
-            logits = self.decode_step(token, memory.position, memory.slot, memory.resident)
-            memory.stepped()
-            return logits
+    def step(self, memory: Memory, token: int) -> tuple[Tensor, Tensor]:
+        return self.decode_step(token, memory.position, memory.slot, memory.resident)

@@ -20,9 +20,8 @@ class DecodeStep:
             1, decoder.spec.hidden, dtype=decoder.activations, device=decoder.device
         )
         self._place = torch.zeros(3, 1, dtype=torch.int32, device=decoder.device)
-        self._position, slots, rows = self._place
-        self._attention = DecodePass(cache.layers, slots, rows, decoder.kernels)
-        self._run: Callable[[], Tensor] = self.compute
+        self._cache = cache
+        self._run: Callable[[], tuple[Tensor, Tensor]] = self.compute
         if decoder.device.type == "cuda":
             try:
                 self._run = card.capture(self.compute)
@@ -30,12 +29,19 @@ class DecodeStep:
                 cause = str(error).partition("\n")[0]
                 report(Notice(f"The decode step's CUDA graph failed ({cause}), so it runs kernel by kernel."))
 
-    def compute(self) -> Tensor:
+    def compute(self) -> tuple[Tensor, Tensor]:
         """What the graph holds: it reads the fixed buffers, and nothing from the host."""
-        return self._decoder.logits(self._decoder.forward(self._embedding, self._position, self._attention))
+        decoder, (position, slots, rows) = self._decoder, self._place
+        attention = DecodePass(self._cache.layers, slots, rows, decoder.kernels)
+        logits = decoder.logits(decoder.forward(self._embedding, position, attention))
+        return logits[0], torch.cat(attention.queries)
 
-    def __call__(self, token: int, position: int, slot: int, row: int) -> Tensor:
-        """The next token's logits [vocabulary], copied out of the graph's own memory."""
+    def __call__(self, token: int, position: int, slot: int, row: int) -> tuple[Tensor, Tensor]:
+        """The next logits [vocabulary] and this token's queries [layers, heads, head_dim].
+
+        They are copies, since the next replay overwrites the graph's own.
+        """
         self._embedding.copy_(self._decoder.embedding[token])
         self._place.copy_(torch.tensor([[position], [slot], [row]], dtype=torch.int32))
-        return self._run()[0].clone()
+        logits, queries = self._run()
+        return logits.clone(), queries.clone()

@@ -52,8 +52,8 @@ class Ours:
         context = self._on_device(depth)
         tokens = generate(context, logits, Sampler(Sampling(temperature=0), []), steps + 1)
         next(tokens)
-        marks = [(time.perf_counter(), context.dropped)]
-        marks += [(time.perf_counter(), context.dropped) for _ in tokens]
+        marks = [(time.perf_counter(), len(context) - context.resident)]
+        marks += [(time.perf_counter(), len(context) - context.resident) for _ in tokens]
         seconds = [
             (after[0] - before[0], after[1] > before[1]) for before, after in itertools.pairwise(marks)
         ]

@@ -28,7 +28,7 @@ def test_the_best_rows_stay_whole_and_few_move(sinks, recent, free, extra, seed)
     view = LayerView(0, KV(keys.clone(), positions[..., None].repeat(1, 1, 4).float()), positions, rows)
     selector = Selector(FirstChannel(), budget, sinks, recent, Kernels())
 
-    kept = selector.keep_best(view, selector.scores(view))
+    kept = positions.gather(1, selector.keep_best(view, selector.scores(view)))
 
     for head in range(3):
         row_of = {position: row for row, position in enumerate(positions[head].tolist())}

@@ -6,9 +6,9 @@ import torch
 from localtri import Engine, card
 from localtri.events import Notice
 from tests import tiny
+from tests.tiny import SMALL
 
 pytestmark = pytest.mark.gpu
-SMALL = {"budget": 48, "window": 16, "sinks": 2, "recent": 8, "dtype": "float32"}
 
 
 def logits(folder, **options):
@@ -22,10 +22,12 @@ def logits(folder, **options):
 
 
 @pytest.mark.parametrize("kernels", ["triton", "torch"])
-def test_the_graph_gives_the_processors_logits_across_prunes(tiny_folder, kernels):
-    found, warnings = logits(tiny_folder, device="cuda", kernels=kernels)
+@pytest.mark.parametrize("memory", ["prune", "exact"])
+def test_the_card_gives_the_processors_logits_across_prunes(tiny_folder, kernels, memory):
+    found, warnings = logits(tiny_folder, device="cuda", kernels=kernels, memory=memory)
     assert not warnings
-    torch.testing.assert_close(found, logits(tiny_folder, device="cpu")[0], atol=1e-3, rtol=0)
+    expected, _ = logits(tiny_folder, device="cpu", memory=memory)
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
 
 
 def test_a_graph_that_fails_is_replaced_with_a_warning(tiny_folder, monkeypatch):

@@ -4,8 +4,7 @@ import torch
 from localtri import Engine
 from localtri.errors import ContextLengthError, InputError
 from tests import tiny
-
-SMALL = {"budget": 48, "window": 16, "sinks": 2, "recent": 8, "dtype": "float32"}
+from tests.tiny import SMALL
 
 
 @pytest.fixture(scope="module")

@@ -42,12 +42,12 @@ def traced_step(runtime, context):
 
     def compute():
         with Trace() as trace, gpu.recording() as launches:
-            logits = step.compute()
+            results = step.compute()
         calls.extend(trace.calls)
         calls.extend((k.kernel, k.grid, k.constants, [trace.name(a) for a in k.arguments]) for k in launches)
         assert trace.devices == {meta.META}
         assert len(launches) <= 12 * runtime.plan.model.layers
-        return logits
+        return results
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(step, "_run", compute)
@@ -61,7 +61,7 @@ def test_qwen3_32b_runs_within_its_plan_and_its_decode_step_never_changes():
     assert sum(info.nbytes for info in meta.checkpoint().headers().values()) / meta.GIB == pytest.approx(
         18.0, abs=0.05
     )
-    with meta.runtime(drawn) as (runtime, peak):
+    with meta.runtime(drawn) as (runtime, card):
         context = Context(runtime)
         first = traced_step(runtime, context)
         context.feed([0] * (plan.capacity - 3))
@@ -71,4 +71,32 @@ def test_qwen3_32b_runs_within_its_plan_and_its_decode_step_never_changes():
         context.feed([0] * plan.chunk)
         assert first == last_row == traced_step(runtime, context)
         assert context.usage.resident_bytes == plan.kv_bytes
-        assert 0.99 * plan.peak_bytes <= peak() <= plan.peak_bytes <= 22.5 * meta.GIB
+        assert 0.99 * plan.peak_bytes <= card.peak <= plan.peak_bytes <= 22.5 * meta.GIB
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"context": 40_960}, {"context": 131_072}, {"context": 40_960, "memory": "exact", "kv_dtype": "int8"}],
+    ids=str,
+)
+def test_a_whole_context_peaks_within_3_percent_of_the_plan(options):
+    drawn = meta.blueprint(archive_ram="1TB", **options)
+    plan = drawn.plan
+    assert plan.budget >= 16_384
+    assert not meta.blueprint(context=plan.model.context, budget="full", kv_dtype="model").plan.fits
+    with meta.runtime(drawn) as (runtime, card):
+        context = meta.converse(runtime, skip=plan.model.context - plan.capacity - 2 * plan.chunk - 40)
+        assert context.usage.archived_tokens == len(context) == options["context"]
+        assert context.usage.resident_bytes == plan.kv_bytes
+    assert 0.97 * plan.peak_bytes <= card.peak <= plan.peak_bytes <= 22.5 * meta.GIB - plan.reserve_bytes
+
+
+def test_the_stand_in_card_counts_bytes_and_refuses_what_a_card_would():
+    with meta.Card() as card:
+        x = torch.empty(1024, device=meta.META)
+        (x + x).sum()
+        assert (card.used, card.peak) == (4096, 2 * 4096 + 512)
+        with pytest.raises(AssertionError, match="mixes devices"):
+            x[torch.zeros(2, dtype=torch.int64)]
+        with pytest.raises(RuntimeError):
+            x.sum().item()

@@ -7,7 +7,7 @@ import numba
 import torch
 from torch import Tensor
 
-from localtri_kernels.cpu import attention, fused, matmul
+from localtri_kernels.cpu import attention, fused, heat, matmul
 from localtri_kernels.cpu.simd import SUPPORTED
 from localtri_kernels.interface import Kernels
 from localtri_kernels.tensors import KV, Int4Weight, Rotation
@@ -44,6 +44,7 @@ def kernels(exact: bool) -> Kernels:
         rope_write=fused.rope_write,
         attend=attention.attend,
         attend_decode=attention.attend_decode,
+        heat=heat.heat,
     )
 
 
@@ -58,6 +59,7 @@ def compile_all(path: Kernels, progress: Callable[[int, int], None]) -> None:
         lambda: path.rope_write(x, Rotation(x[:, :16], x[:, :16]), None, cache, index, index),
         lambda: path.matmul(x, path.prepare(weight, False), None),
         lambda: path.attend_decode(x.view(1, 3, 32), cache, index, index),
+        lambda: path.heat(x.view(1, 3, 32), cache[0], x[:, :3], 0),
     ]
     for done, call in enumerate(calls):
         progress(done, len(calls))

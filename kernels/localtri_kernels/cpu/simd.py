@@ -218,6 +218,17 @@ def where_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @instruction
+def largest(_: Any, vector: Any) -> Any:
+    def emit(builder: Any, v: Any) -> Any:
+        while (half := v.type.count // 2) > 0:
+            low, high = _pick(builder, v, range(half)), _pick(builder, v, range(half, 2 * half))
+            v = builder.select(builder.fcmp_ordered(">", low, high), low, high)
+        return builder.extract_element(v, _i32(0))
+
+    return _emits(types.float32, (vector,), emit)
+
+
+@instruction
 def _power_of_two(_: Any, whole: Any) -> Any:
     def emit(builder: Any, v: Any) -> Any:
         ints = Vector(whole.lanes, True).ir

@@ -1,0 +1,94 @@
+"""The first half of attention, with the largest weight of each key kept in place of the softmax."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numba import prange
+from torch import Tensor
+
+from localtri_kernels import reference
+from localtri_kernels.cpu.attention import (
+    BLOCK,
+    LOG2_E,
+    MASKED,
+    SLIM,
+    SLIM_STEP,
+    WIDE,
+    WIDE_STEP,
+    Rows,
+    address,
+    aligned,
+    block_logits,
+    gather_queries,
+    locate,
+    suits,
+    widen,
+)
+from localtri_kernels.cpu.simd import F32, full, inner, kernel, largest, load, where_less
+from localtri_kernels.tensors import KV
+
+
+@inner
+def _tile(
+    q: Any,
+    keys: Rows,
+    lse: Any,
+    horizon: int,
+    out: Any,
+    head: int,
+    first: int,
+    tokens: int,
+    lanes: int,
+    step: int,
+) -> float:
+    head_dim, group = q.shape[2], q.shape[1] // len(out)
+    scratch, block = aligned(head_dim + BLOCK + 2, lanes), aligned(BLOCK, head_dim)
+    queries, logits, limits, offsets = (
+        scratch[:head_dim],
+        address(scratch[head_dim]),
+        scratch[-2],
+        scratch[-1],
+    )
+    gather_queries(q, first, tokens, head, group, queries)
+    limits[:] = -1
+    for lane in range(tokens * group):
+        limits[lane] = horizon + first + lane // group
+        offsets[lane] = lse[first + lane // group, head * group + lane % group] * LOG2_E
+    limit, offset = load(address(limits), F32, lanes), load(address(offsets), F32, lanes)
+    seen = min(out.shape[1], horizon + first + tokens)
+    for base in range(0, seen, BLOCK):
+        count = min(BLOCK, seen - base)
+        widen(keys, 0, head, base, count, head_dim, address(block))
+        block_logits(address(queries), address(block), logits, count, head_dim, lanes, step)
+        for row in range(count):
+            weights = load(logits + 4 * row * lanes, F32, lanes) - offset
+            weights = where_less(limit, full(float(base + row), lanes), full(MASKED, lanes), weights)
+            out[head, base + row] = max(out[head, base + row], largest(weights) * np.float32(1 / LOG2_E))
+    return block[0, 0] + scratch[0, 0]  # numba frees an array after its last use, and addresses do not count
+
+
+@inner
+def _head(q: Any, keys: Rows, lse: Any, horizon: int, out: Any, head: int) -> None:
+    group = q.shape[1] // len(out)
+    for first in range(0, len(q), WIDE // group):
+        tokens = min(WIDE // group, len(q) - first)
+        if tokens * group > SLIM:
+            _tile(q, keys, lse, horizon, out, head, first, tokens, WIDE, WIDE_STEP)
+        else:
+            _tile(q, keys, lse, horizon, out, head, first, tokens, SLIM, SLIM_STEP)
+
+
+@kernel(parallel=True)
+def _heat(q: Any, keys: Any, lse: Any, horizon: int, out: Any) -> None:
+    for head in prange(len(out)):
+        _head(q, Rows(*keys), lse, horizon, out, np.int64(head))
+
+
+def heat(q: Tensor, kv: KV, lse: Tensor, horizon: int) -> Tensor:
+    if not suits(q, kv):
+        return reference.heat(q, kv, lse, horizon)
+    out, slot = np.full(kv.keys.shape[:2], reference.COLD, np.float32), kv[None]
+    keys = locate(slot.keys, slot.key_scales)
+    _heat(q.float().contiguous().numpy(), keys, lse.contiguous().numpy(), horizon, out)
+    return torch.from_numpy(out)

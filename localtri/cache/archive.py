@@ -1,0 +1,87 @@
+"""Every token's keys and values, in order, on the host."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from localtri.cache.pages import Page, PageStore
+from localtri_kernels import KV
+
+
+def side_by_side(kv: KV) -> KV:
+    """[layers, kv_heads, ...] → [layers · kv_heads, ...]. To a kernel, more layers are only more heads."""
+    return kv.map(lambda t: t.flatten(0, 1))
+
+
+class Archive:
+    """To append, `reserve`, `write`, then set `length`. A failure on the way leaves it as it was."""
+
+    def __init__(self, store: PageStore) -> None:
+        self.store = store
+        self.pages: list[Page] = []
+        self.length = 0
+
+    def fork(self) -> "Archive":
+        twin = Archive(self.store)
+        twin.length = self.length
+        for page in self.pages[: self._count(self.length)]:
+            twin._hold(page)
+        return twin
+
+    def truncate(self, length: int) -> None:
+        self.length = min(self.length, length)
+        while len(self.pages) > self._count(self.length):
+            self.pages.pop().holders.discard(self)
+
+    def reserve(self, stop: int) -> None:
+        """Make rows `length` to `stop` writable. A page that another archive also holds is copied first."""
+        self.truncate(self.length)
+        if (used := self.length % self.store.rows) and len(self.pages[-1].holders) > 1:
+            own = self.store.new()
+            own.kv.span(0, used).copy_(self.pages[-1].kv.span(0, used))
+            self.pages.pop().holders.discard(self)
+            self._hold(own)
+        while len(self.pages) < self._count(stop):
+            self._hold(self.store.new())
+
+    def write(self, layer: int, start: int, rows: KV) -> None:
+        """rows [kv_heads, tokens, head_dim], from any device."""
+        for offset, part in self._parts(layer, start, start + rows.rows):
+            part.copy_(rows.span(offset, offset + part.rows))
+
+    def read(self, layer: int, start: int, into: KV) -> None:
+        for offset, part in self._parts(layer, start, start + into.rows):
+            into.span(offset, offset + part.rows).copy_(part)
+
+    def scan(self, layers: slice, stop: int) -> Iterator[tuple[KV, int]]:
+        """Each page [layers · kv_heads, page_rows, head_dim] up to row `stop`, with its rows in use."""
+        for index, page in enumerate(self.pages[: self._count(stop)]):
+            yield side_by_side(page.kv[layers]), min(self.store.rows, stop - index * self.store.rows)
+
+    def gather(self, layers: slice, positions: Tensor) -> KV:
+        """For each head, the rows at its own positions: [layers · kv_heads, count] → the same by head_dim."""
+        page_of, order = (positions.flatten() // self.store.rows).sort()
+        within = positions % self.store.rows + torch.arange(len(positions))[:, None] * self.store.rows
+        sizes = page_of.bincount(minlength=len(self.pages)).tolist()
+        found = self.pages[0].kv.map(lambda t: t.new_empty(len(order), *t.shape[3:]))
+        for page, places, rows in zip(
+            self.pages, order.split(sizes), within.flatten()[order].split(sizes), strict=True
+        ):
+            if len(rows):
+                for target, source in zip(found.tensors, page.kv[layers].tensors, strict=True):
+                    target.index_copy_(0, places, source.flatten(0, 2).index_select(0, rows))
+        return found.map(lambda t: t.unflatten(0, positions.shape))
+
+    def _parts(self, layer: int, start: int, stop: int) -> Iterator[tuple[int, KV]]:
+        size = self.store.rows
+        for index in range(start // size, self._count(stop)):
+            first, last = max(start, index * size), min(stop, (index + 1) * size)
+            yield first - start, self.pages[index].kv[layer].span(first - index * size, last - index * size)
+
+    def _count(self, rows: int) -> int:
+        return -(-rows // self.store.rows)
+
+    def _hold(self, page: Page) -> None:
+        page.holders.add(self)
+        self.pages.append(page)

@@ -1,0 +1,89 @@
+"""The archive's memory: pages in the host's RAM up to a limit, and past it in files."""
+
+import math
+import mmap
+import os
+import tempfile
+import weakref
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+import psutil
+import torch
+from torch import Tensor
+
+from localtri import card
+from localtri.cache.planner import Plan
+from localtri.errors import StorageError
+from localtri.options import Options, parse_size
+from localtri.storage import cache_dir
+from localtri_kernels import KV
+
+SPARE_RAM = 2**30  # left to the rest of the machine, whatever the limit says
+
+
+def archive_ram(options: Options) -> int:
+    if options.archive_ram is None:
+        return psutil.virtual_memory().total // 2
+    return parse_size("archive-ram", options.archive_ram)
+
+
+@dataclass(eq=False)
+class Page:
+    """The rows of consecutive tokens. Archives with a common start hold the same pages."""
+
+    kv: KV  # [layers, kv_heads, page_rows, head_dim]
+    holders: weakref.WeakSet[object] = field(default_factory=weakref.WeakSet)
+
+
+class PageStore:
+    """A page goes back to the system when its last holder lets go of it."""
+
+    def __init__(self, plan: Plan, device: torch.device, ram_limit: int) -> None:
+        model = plan.model
+        self.rows, self.ram_limit = plan.page_rows, ram_limit
+        self.page_bytes = model.layers * self.rows * plan.row_bytes
+        self._allocate = partial(
+            KV.allocate, (model.layers, model.kv_heads, self.rows, model.head_dim), plan.kv_dtype
+        )
+        self._device = device
+        self._in_ram: weakref.WeakSet[Page] = weakref.WeakSet()
+
+    @property
+    def ram_bytes(self) -> int:
+        return len(self._in_ram) * self.page_bytes
+
+    def new(self) -> Page:
+        room = min(self.ram_limit - self.ram_bytes, psutil.virtual_memory().available - SPARE_RAM)
+        if self.page_bytes <= room:
+            with suppress(RuntimeError, MemoryError):  # the system may refuse to pin, or to give, that much
+                page = Page(self._allocate(partial(card.host_tensor, device=self._device)))
+                self._in_ram.add(page)
+                return page
+        return self._spilled()
+
+    def _spilled(self) -> Page:
+        """The file has no name, so not even a crash leaves it behind."""
+        try:
+            cache_dir().mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=cache_dir()) as file:
+                if hasattr(os, "posix_fallocate"):  # a full disk must show now: later it would be a SIGBUS
+                    os.posix_fallocate(file.fileno(), 0, self.page_bytes)
+                else:
+                    file.write(bytes(self.page_bytes))
+                    file.flush()
+                memory = torch.frombuffer(mmap.mmap(file.fileno(), self.page_bytes), dtype=torch.uint8)
+        except OSError as error:
+            raise StorageError(
+                f"The conversation's archive has no room left in memory, or in {cache_dir()} "
+                f"({error.strerror or error}). Free some space, or raise --archive-ram; nothing was lost."
+            ) from error
+
+        def carve(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+            nonlocal memory
+            size = math.prod(shape) * dtype.itemsize
+            part, memory = memory[:size], memory[size:]
+            return part.view(dtype).view(shape)
+
+        return Page(self._allocate(carve))

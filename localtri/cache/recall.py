@@ -1,0 +1,110 @@
+"""Brings back to the device the rows that real queries want.
+
+A row's *heat* is the log of the largest attention weight that any query gives it. A resident's *worth* is
+the most heat that it has had, less what has cooled since. Recall exchanges the residents of least worth
+for the hottest rows of the archive. It leaves alone the sinks, the recent tokens and the policy's share.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from localtri.cache.archive import Archive, side_by_side
+from localtri.cache.policies import LayerView
+from localtri.cache.resident import ResidentCache
+from localtri.cache.selection import Selector
+from localtri.cache.staging import Staging
+from localtri_kernels.reference import COLD
+
+SHARE = 0.75  # of the budget's free rows; the policy fills the rest
+COOLING = 0.02  # worth lost with each token
+# A fact is some tokens long and is read forwards, so heat spreads to neighbours: this much less for each.
+FADE_FORWARDS, FADE_BACKWARDS = 0.15, 0.5
+NEARBY = 16  # a query attends to the tokens just before it whatever they say, so those gain no heat
+FAVOURED = 1e4  # the worth of the policy's own choices: above any heat, below the protected rows
+
+
+@dataclass(frozen=True)
+class Recall:
+    cache: ResidentCache
+    staging: Staging
+    selector: Selector
+
+    @property
+    def rows(self) -> int:
+        """How many of a head's rows are recall's to choose."""
+        selector = self.selector
+        return math.ceil(SHARE * (selector.budget - selector.sinks - selector.recent))
+
+    def choose(self, slot: int, view: LayerView, chosen: int) -> Tensor:
+        """A prune: the policy's best and the rows of most worth stay. The first `chosen` have a worth."""
+        scores = self.selector.scores(view)
+        best = scores.topk(self.selector.budget - self.rows, sorted=False).indices
+        favoured = torch.zeros_like(scores, dtype=torch.bool).scatter_(1, best, True)
+        # A row that no query has wanted ranks by the policy, below all that one has.
+        worth = F.pad(self.cache.worth[slot, view.layer, :, :chosen], (0, view.kv.rows - chosen), value=COLD)
+        ranks = worth.where(worth > COLD, COLD + scores.clamp_max(50) - 50).masked_fill_(favoured, math.inf)
+        kept = self.selector.keep_best(view, ranks)
+        self.cache.worth[slot, view.layer] = worth.gather(1, kept)
+        self.cache.favoured[slot, view.layer] = (favoured & scores.isfinite()).gather(1, kept)
+        return kept
+
+    def cool(self, slot: int, tokens: int) -> None:
+        self.cache.worth[slot].sub_(COOLING * tokens).clamp_min_(COLD)
+
+    def heat(
+        self, archive: Archive, layers: slice, queries: Tensor, lse: Tensor, position: int, stop: int
+    ) -> Tensor:
+        """Of the first `stop` rows [heads, stop], from the queries [tokens, ...] just before `position`."""
+        ages = torch.arange(len(queries) - 1, -1, -1, device=lse.device)
+        lse, horizon, parts = lse + COOLING * ages[:, None], position - len(queries) - NEARBY, []
+        for page in self.staging.stream(archive, layers, stop, values=False):
+            parts.append(self.selector.kernels.heat(queries, page, lse, horizon))
+            horizon -= page.rows
+        heat = torch.cat(parts, dim=1)
+        heat[:, : self.selector.sinks] = COLD  # they draw attention that has nowhere else to go
+        for step in (1, 2, 4, 8, 16):
+            heat[:, step:].clamp_min_(heat[:, :-step] - FADE_FORWARDS * step)
+        for step in (1, 2, 4):
+            heat[:, :-step].clamp_min_(heat[:, step:] - FADE_BACKWARDS * step)
+        return heat
+
+    def exchange(
+        self, archive: Archive, slot: int, layers: slice, heat: Tensor, position: int, most: int
+    ) -> None:
+        """Let up to `most` rows of each head in. A chosen row beyond `heat` [heads, stop] is unsound."""
+        cache, stop = self.cache, heat.shape[1]
+        positions, worth, favoured = (note[slot, layers].flatten(0, 1) for note in cache.notes.values())
+        unsound = positions >= stop
+        held = positions.long().masked_fill_(unsound, stop)
+        offers = F.pad(heat, (0, 1), value=COLD)  # the unsound rows all point at this last column
+        worth.clamp_min_(offers.gather(1, held))
+
+        offers[:, : self.selector.sinks] = offers[:, max(0, position - self.selector.recent) :] = math.inf
+        offers.scatter_(1, held, -math.inf)[:, stop] = -math.inf
+        ranks = worth.masked_fill(favoured, FAVOURED)
+        ranks.masked_fill_(self.selector.protected(positions, position), math.inf).masked_fill_(
+            unsound, -math.inf
+        )
+        offered, wanted = offers.topk(most)
+        weakest, rows = ranks.topk(most, largest=False)
+
+        # Where the resident wins, it is fetched again. That keeps every shape fixed.
+        taken = offered > weakest
+        wanted = wanted.where(taken, held.gather(1, rows))
+        self.fetch(archive, slot, layers, wanted, rows)
+        positions.scatter_(1, rows, wanted.int())
+        worth.scatter_(1, rows, heat.gather(1, wanted).where(taken, worth.gather(1, rows)))
+        favoured.scatter_(1, rows, favoured.gather(1, rows) & ~taken)
+
+    def fetch(self, archive: Archive, slot: int, layers: slice, positions: Tensor, rows: Tensor) -> None:
+        """Copy the archive's `positions` into the slot's `rows`, both int64 [heads, count]."""
+        found = archive.gather(layers, positions.cpu())
+        heads = torch.arange(len(rows), device=rows.device)[:, None]
+        for target, source in zip(
+            side_by_side(self.cache.kv[slot, layers]).tensors, found.tensors, strict=True
+        ):
+            target[heads, rows] = source.to(target.device)

@@ -1,0 +1,65 @@
+"""`exact` mode: draft on the budget, then verify the whole draft in one pass over the archive."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from localtri.engine.context import Context
+from localtri.engine.sampling import Sampler
+
+SHORTEST, LONGEST = 2, 31  # tokens in a draft
+Distribution = tuple[Tensor, Tensor]  # tokens and their probabilities
+
+
+def correction(
+    sampler: Sampler, token: int, draft: Distribution, target: Distribution, size: int
+) -> int | None:
+    """None if a token drawn from `draft` may stand; else the token to take its place.
+
+    It stands with probability `min(1, p / q)`, and is otherwise replaced by a draw from `max(0, p − q)`.
+    What comes out is distributed as the target p, whatever the draft's q (speculative sampling).
+    """
+    q, p = (weights.new_zeros(size).index_copy_(0, tokens, weights) for tokens, weights in (draft, target))
+    if sampler.random.random() * q[token] < p[token]:
+        return None
+    # Where rounding alone tells the two apart, the second term keeps the weights from all being zero.
+    return sampler.draw(torch.arange(size, device=p.device), (p - q).clamp_min_(0) + 1e-30 * p)
+
+
+@dataclass
+class Drafts:
+    """The drafts of one answer. They lengthen while they hold, and shorten when they do not."""
+
+    length: int = 8
+    passes: int = 0
+    tokens: int = 0
+
+    @property
+    def tokens_per_pass(self) -> float | None:
+        return self.tokens / self.passes if self.passes else None
+
+    def extend(self, context: Context, sampler: Sampler, answer: list[int], most: int) -> list[int]:
+        """From 1 to `most` more tokens of the answer. All but the last are then in the context."""
+        drafted: list[int] = []
+        drafts: list[Distribution] = []
+        count = min(self.length, most - 1, context.longest_draft)
+        with context.drafting(count) as step:
+            for _ in range(count):
+                drafts.append(sampler.distribution(step((drafted or answer)[-1]), answer + drafted))
+                drafted.append(sampler.draw(*drafts[-1]))
+
+        start, logits = len(context), context.verify([answer[-1], *drafted])
+        for held, (token, draft) in enumerate(zip(drafted, drafts, strict=True)):
+            target = sampler.distribution(logits[held], answer + drafted[:held])
+            if (instead := correction(sampler, token, draft, target, logits.shape[1])) is not None:
+                context.rewind(start + 1 + held)
+                tokens, self.length = [*drafted[:held], instead], max(SHORTEST, (self.length + held) // 2)
+                break
+        else:
+            tokens = [*drafted, sampler.sample(logits[-1], answer + drafted)]
+            self.length = min(LONGEST, self.length + self.length // 2)
+        # After a rejection, the last query is the very one whose keys were missing.
+        context.recall()
+        self.passes, self.tokens = self.passes + 1, self.tokens + len(tokens)
+        return tokens

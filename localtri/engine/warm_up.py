@@ -1,0 +1,69 @@
+"""On a card, the plan is tried at its largest shapes before the first request, and shrunk if it fails."""
+
+import gc
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from localtri import card
+from localtri.cache.planner import CARD_CHUNKS, LEAST_AUTO_BUDGET, Plan
+from localtri.engine.runtime import Runtime, memory_errors
+from localtri.errors import DeviceError
+from localtri.events import Notice, Report
+from localtri.options import Options
+
+
+def warm_up(build: Callable[[Plan], Runtime], planned: Plan, options: Options, report: Report) -> Runtime:
+    if not planned.on_card:
+        return build(planned)
+    plan = planned
+    while True:
+        try:
+            with memory_errors():
+                runtime = rehearsed(build(plan))
+            break
+        except DeviceError:
+            if (smaller := _smaller(plan, options)) is None:
+                raise
+            plan = smaller
+        gc.collect()  # out here, where the exception no longer holds the failed cache
+    if plan != planned:
+        report(
+            Notice(
+                "The card has less room than planned, so localtri runs with a budget of "
+                f"{plan.budget:,} and reads prompts in chunks of {plan.chunk:,}."
+            )
+        )
+    return runtime
+
+
+def rehearsed(runtime: Runtime) -> Runtime:
+    """Read the largest chunk against a cache that poses as full, then decode. Kernels compile on the way.
+
+    Filling an archive would take seconds and gigabytes, so a block of memory stands in for recall's own.
+    """
+    plan, device, memory = runtime.plan, runtime.decoder.device, runtime.new_memory("prune")
+    card.release(device)
+    for tensor in runtime.cache.kv.tensors:
+        tensor.zero_()
+    tokens = [0] * min(plan.chunk, plan.model.context - 1)
+    stand_in = torch.empty(plan.recall_bytes, dtype=torch.uint8, device=device)
+    with runtime.running(memory):
+        memory.advance(min(plan.capacity - 1, plan.model.context - 1 - len(tokens)))
+        with memory.reading(len(tokens), 0) as attention:
+            runtime.forward(tokens, memory.position, attention)
+        runtime.step(memory, 0)
+    card.synchronise(device)
+    del stand_in
+    return runtime
+
+
+def _smaller(plan: Plan, options: Options) -> Plan | None:
+    """Shorter chunks cost only speed. A budget is cut only if localtri chose it."""
+    if plan.chunk > CARD_CHUNKS[-1]:
+        return replace(plan, chunk=max(plan.chunk // 2, CARD_CHUNKS[-1]))
+    budget = plan.budget * 7 // 8 // 128 * 128
+    if options.budget == "auto" and budget >= max(LEAST_AUTO_BUDGET, options.least_budget):
+        return replace(plan, budget=budget)
+    return None

@@ -1,0 +1,112 @@
+"""Whatever is done to a context, in any order, it holds what it should."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests import tiny
+
+ACTIONS = st.one_of(
+    st.tuples(st.just("prompt"), st.integers(2, 130)),
+    st.tuples(st.just("steps"), st.integers(1, 25)),
+    st.tuples(st.just("rewind"), st.integers(1, 20) | st.integers(1, 200)),
+    st.tuples(st.sampled_from(["park", "save", "fork"]), st.just(0)),
+)
+HISTORIES = st.lists(ACTIONS, min_size=4, max_size=14)
+SETUPS = {
+    "prune": {"memory": "prune"},
+    "recall": {"memory": "recall"},
+    "recall, staged and spilled": {"memory": "recall", "staged": True, "archive_ram": "100kB"},
+    "recall, int8": {"memory": "recall", "staged": True, "kv_dtype": "int8"},
+    "exact": {"memory": "exact"},
+    "exact, a window of 1": {"memory": "exact", "window": 1, "recent": 0, "staged": True},
+    "full": {"budget": "full"},
+}
+
+
+def play(engine, history, path, detours=True):
+    """Yields the context, and any logits, after each step. Without `detours`, nothing is parked or saved."""
+    context = engine.context()
+    for seed, (action, amount) in enumerate(history):
+        if action == "prompt":
+            yield context, context.feed(tiny.tokens(amount, seed))
+        elif action == "steps":
+            for token in tiny.tokens(amount, seed):
+                yield context, context.feed([token])
+        elif action == "rewind":
+            context.rewind(max(0, len(context) - amount))
+        elif detours and action == "park":
+            engine.context().feed(tiny.tokens(70))
+        elif detours and action == "save":
+            context.save(path)
+            context = engine.load_context(path)
+        elif detours and action == "fork":
+            context, other = context.fork(), context
+            other.rewind(max(0, len(other) - 5))
+            other.feed(tiny.tokens(9))  # must not write over the pages that the two share
+
+
+def assert_sound(engine, context):
+    """Each head holds distinct tokens within its budget, the protected among them, with their true rows."""
+    options, memory = engine._runtime.options, context._memory
+    for layer in range(2):
+        protected = {*range(min(options.sinks, len(context))), *range(len(context))[::-1][: options.recent]}
+        for kept in context.resident_positions(layer).tolist():
+            assert len(set(kept)) == len(kept) <= engine.plan.budget + options.window
+            assert protected <= set(kept) <= set(range(len(context)))
+        if context.usage.archived_tokens and memory.chosen_at:
+            archived = memory.archive.gather(
+                slice(layer, layer + 1), memory.positions(layer)[:, : memory.chosen].long().cpu()
+            )
+            for resident, true in zip(
+                memory.rows(layer).span(0, memory.chosen).tensors, archived.tensors, strict=True
+            ):
+                assert torch.equal(resident.cpu(), true)
+
+
+@pytest.mark.parametrize("setup", SETUPS)
+def test_parking_saving_and_forking_change_no_later_logit(small_engine, tmp_path, setup):
+    engine, undisturbed = small_engine(**SETUPS[setup]), small_engine(**SETUPS[setup])
+
+    @settings(max_examples=40)
+    @given(HISTORIES)
+    def check(history):
+        plain = play(undisturbed, history, None, detours=False)
+        for (context, logits), (_, expected) in zip(
+            play(engine, history, tmp_path / "c"), plain, strict=True
+        ):
+            assert torch.equal(logits, expected)
+            assert_sound(engine, context)
+
+    check()
+
+
+@pytest.mark.parametrize("setup", [name for name in SETUPS if name not in ("prune", "recall, int8")])
+def test_logits_equal_full_attentions_on_the_tokens_that_remain(small_engine, tiny_model, tmp_path, setup):
+    engine = small_engine(**SETUPS[setup])
+
+    @settings(max_examples=30)
+    @given(HISTORIES)
+    def check(history):
+        if setup.startswith("recall"):  # there, a decode step is on the budget
+            history = [
+                ("prompt", amount + 1) if action == "steps" else (action, amount)
+                for action, amount in history
+            ]
+        for context, logits in play(engine, history, tmp_path / "c"):
+            torch.testing.assert_close(
+                logits.cpu(), tiny.logits(tiny_model, context.token_ids)[-1], atol=1e-3, rtol=0
+            )
+
+    check()
+
+
+@pytest.mark.parametrize("kv_dtype", ["model", "int8"])
+def test_the_triton_kernels_recall_as_the_plain_ones_do(small_engine, kv_dtype):
+    history = [("prompt", 110), ("steps", 18), ("rewind", 25), ("park", 0), ("prompt", 9), ("steps", 6)]
+    engines = [
+        small_engine(staged=True, kernels=kernels, kv_dtype=kv_dtype) for kernels in ("triton", "torch")
+    ]
+    for (_, found), (_, expected) in zip(*(play(engine, history, None) for engine in engines), strict=True):
+        torch.testing.assert_close(found, expected, atol=1e-3 if kv_dtype == "model" else 0.1, rtol=0)
