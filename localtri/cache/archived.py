@@ -18,13 +18,12 @@ from localtri_kernels import KV, Kernels
 from localtri_kernels.reference import COLD
 
 QUESTION = 512  # the tokens at a prompt's end whose queries choose what its answer starts with
-QUESTION_BONUS = 0.0
 QUERIES = 2  # the latest of an answer, which choose at each recall; on a card more cost next to nothing
 CARD_QUERIES = 16
 EXCHANGED = 0.25  # the share of recall's rows that can change at once during an answer
 # A recall reads all the archive's keys, and a decode step all the weights. There are this many steps
 # between recalls for each time that the keys outweigh the weights. A card's keys come over PCIe.
-CPU_PATIENCE, CARD_PATIENCE = 120, 240
+CPU_PATIENCE, CARD_PATIENCE = 150, 240
 LEAST_INTERVAL = 4
 
 
@@ -160,6 +159,8 @@ class ArchivedMemory(Memory):
             self.chosen_at = position
             if position < self.plan.capacity:  # it all fits again
                 self.chosen_at, self._absent = 0, True
+        elif self.chosen_at and position < self.recalled_at:
+            self.rewound += 1  # that recall may have let go of tokens that are now recent again
         self.position, self.recalled_at = position, min(self.recalled_at, position)
         self.archive.truncate(position)
 
@@ -258,6 +259,6 @@ class _ArchivePass(ChunkPass):
         if self._asking:
             end, asking = memory.position + self.tokens, slice(-self._asking, None)
             stop = end if self.overflows else memory.chosen_at
-            heat = recaller.heat(archive, layers, queries[asking], lse[asking] - QUESTION_BONUS, end, stop)
+            heat = recaller.heat(archive, layers, queries[asking], lse[asking], end, stop)
             recaller.exchange(archive, memory.slot, layers, heat, end, recaller.rows)
         return out

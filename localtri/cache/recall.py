@@ -20,7 +20,7 @@ from localtri.cache.staging import Staging
 from localtri_kernels.reference import COLD
 
 SHARE = 0.75  # of the budget's free rows; the policy fills the rest
-COOLING = 0.02  # worth lost with each token
+COOLING = 0.05  # worth lost with each token
 # A fact is some tokens long and is read forwards, so heat spreads to neighbours: this much less for each.
 FADE_FORWARDS, FADE_BACKWARDS = 0.15, 0.5
 NEARBY = 16  # a query attends to the tokens just before it whatever they say, so those gain no heat

@@ -8,7 +8,7 @@ from rich.table import Table
 
 from localtri.cli.display import Status, inert, print_json, results
 from localtri.cli.load import load_engine
-from localtri.cli.options import AsJson, Given, Model, check
+from localtri.cli.options import AsJson, Beside, Given, Model, check
 from localtri.errors import OptionError
 from localtri.options import check_count
 
@@ -38,6 +38,7 @@ def evaluate(
         float, typer.Option(metavar="X", help="For fidelity, how those answers are sampled.")
     ] = 0,
     seed: Annotated[int, typer.Option(metavar="N", help="Chooses the documents and the facts.")] = 0,
+    beside: Beside = None,
     as_json: AsJson = False,
 ) -> None:
     """Measure quality against full attention. The budget is one eighth of --tokens unless it is given."""
@@ -52,9 +53,13 @@ def evaluate(
     options = check(loading, {"temperature": temperature, "seed": seed})
     loading["budget"] = loading["budget"] or max(tokens // 8, 2 * options.least_budget)
 
+    modes = list(dict.fromkeys([options.memory, *(beside or ())]))
+    for mode in modes:
+        check(loading | {"memory": mode})
+
     from localtri.evaluation import fidelity, needle
 
-    # The two engines take turns, since a card has room for one.
+    # The engines take turns, since a card has room for one.
     engine = _full_attention(model, loading)
     with Status() as status:
         if task == "needle":
@@ -62,19 +67,21 @@ def evaluate(
             full = needle.ask(engine, asked, status)
         else:
             transcripts = fidelity.write(engine, documents, tokens, max_tokens, temperature, seed, status)
-    del engine
-    gc.collect()
-    engine = load_engine(model, loading)
-    with Status() as status:
-        if task == "needle":
-            scores = needle.summarise(asked, full, needle.ask(engine, asked, status))
-        else:
-            scores = fidelity.follow(engine, transcripts, status)
+    scores = {}
+    for mode in modes:
+        del engine
+        gc.collect()
+        engine = load_engine(model, loading | {"memory": mode})
+        with Status() as status:
+            if task == "needle":
+                scores[mode] = needle.summarise(asked, full, needle.ask(engine, asked, status))
+            else:
+                scores[mode] = fidelity.follow(engine, transcripts, status)
 
     setting = {"task": task, "model": engine.name, "tokens": tokens, "documents": documents}
-    setting |= {"budget": engine.plan.budget, "memory": options.memory, "kv_dtype": engine.plan.kv_name}
+    setting |= {"budget": engine.plan.budget, "kv_dtype": engine.plan.kv_name}
     if as_json:
-        print_json(setting | scores)
+        print_json(setting | {"memory": options.memory} | scores.pop(options.memory) | {"beside": scores})
     else:
         results.print(inert(", ".join(f"{name} {value}" for name, value in setting.items())), soft_wrap=True)
         results.print(_needle_table(scores) if task == "needle" else _fidelity_table(scores))
@@ -94,15 +101,18 @@ def _full_attention(model: str, loading: Given) -> "Engine":
 
 
 def _needle_table(scores: dict[str, Any]) -> Table:
-    table = Table("", "facts", "full attention", "this budget", "share", box=None, pad_edge=False)
-    for kind, row in (scores["kinds"] | {"all": scores}).items():
-        share = f"{row['found'] / row['full']:.0%}" if row["full"] else "-"
-        table.add_row(kind, str(row["facts"]), str(row["full"]), str(row["found"]), share)
+    table = Table("", "facts", "full attention", *scores, box=None, pad_edge=False)
+    modes = [found["kinds"] | {"all": found} for found in scores.values()]
+    for kind, row in modes[0].items():
+        table.add_row(
+            kind, str(row["facts"]), str(row["full"]), *(str(mode[kind]["found"]) for mode in modes)
+        )
     return table
 
 
 def _fidelity_table(scores: dict[str, Any]) -> Table:
-    table = Table("document", "same next token", "KL", box=None, pad_edge=False)
-    for name, row in (*enumerate(scores["each"], 1), ("all", scores)):
-        table.add_row(str(name), f"{row['same_next_token']:.1%}", f"{row['kl']:.4f}")
+    table = Table("", "same next token", "KL", "same, by document", box=None, pad_edge=False)
+    for mode, row in scores.items():
+        each = " ".join(f"{document['same_next_token']:.0%}" for document in row["each"])
+        table.add_row(mode, f"{row['same_next_token']:.1%}", f"{row['kl']:.4f}", each)
     return table

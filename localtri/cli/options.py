@@ -18,6 +18,12 @@ Model = Annotated[str, typer.Argument(metavar="MODEL", help=MODEL_HELP, show_def
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
+Beside = Annotated[
+    list[str] | None,
+    typer.Option(metavar="MODE", help="Another memory mode to measure in the same run. Repeatable."),
+]
+
+
 class Flag(NamedTuple):
     name: str
     kind: Any

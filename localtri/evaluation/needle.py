@@ -3,10 +3,14 @@
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 
 from localtri.api import Engine
-from localtri.evaluation.documents import Messages, conversation, document
-from localtri.events import End, Progress, Report
+from localtri.engine.generate import generate
+from localtri.engine.sampling import Sampler
+from localtri.evaluation.documents import conversation, document
+from localtri.events import Progress, Report
+from localtri.options import Sampling
 
 THINGS = (
     "harbour",
@@ -35,7 +39,7 @@ class Fact:
 @dataclass(frozen=True)
 class Question:
     kind: str
-    messages: Messages
+    prompt: list[int]
     answers: list[str]
 
 
@@ -60,10 +64,11 @@ def _facts(draw: random.Random) -> Iterator[Fact]:
             f"{next(things)}_limit",
             f"{word()}({draw.randrange(100)}, retries={draw.randrange(10)})",
         )
-        yield Fact("code", f"{name} = {answer}", f"Quote the line of code that assigns {name}.", answer)
+        yield Fact("code", f"{name} = {answer}", f"What is `{name}` set to in the code?", answer)
 
 
-def questions(engine: Engine, documents: int, tokens: int, seed: int) -> list[Question]:
+def questions(engine: Engine, documents: int, tokens: int, seed: int) -> list[list[Question]]:
+    """For each document, the questions on it."""
     draw, found = random.Random(seed), []
     for index in range(documents):
         _, lines = document(engine.template, index, tokens, draw)
@@ -75,29 +80,46 @@ def questions(engine: Engine, documents: int, tokens: int, seed: int) -> list[Qu
         step = 0.9 * len(lines) / len(statements)  # the end stays clear: recent tokens are never pruned
         for place, statement in reversed(list(enumerate(statements))):
             lines.insert(int((place + draw.random()) * step), statement)
-        found += [Question(fact.kind, conversation(lines, fact.question), [fact.answer]) for fact in facts]
+        asked = [(fact.kind, fact.question, [fact.answer]) for fact in facts]
         for _ in range(2):
             names = ", ".join(f"the {thing} project" for thing in draw.sample(list(keys), TOGETHER))
-            several = f"The document gives the ticket number of {names}. List all five numbers."
-            found.append(Question("five at once", conversation(lines, several), list(keys.values())))
+            several = f"What are the ticket numbers of {names}? Write a sentence for each project."
+            asked.append(("five at once", several, list(keys.values())))
+        found.append(
+            [
+                Question(
+                    kind, engine.template.render(conversation(lines, text), think=False).token_ids, answers
+                )
+                for kind, text, answers in asked
+            ]
+        )
     return found
 
 
-def ask(engine: Engine, asked: list[Question], report: Report) -> list[int]:
-    """How many of its facts each answer holds."""
-    scores = []
-    for done, question in enumerate(asked):
-        report(Progress("measure", done, len(asked)))
-        limit = 32 + 32 * len(question.answers)
-        *_, end = engine.chat(
-            question.messages, think=False, temperature=0, repetition_penalty=1, max_tokens=limit
-        )
-        assert isinstance(end, End)
-        scores.append(sum(answer in end.text for answer in question.answers))
+def ask(engine: Engine, documents: list[list[Question]], report: Report) -> list[int]:
+    """How many of its facts each answer holds. A document is read once, and each question gets a fork."""
+    scores: list[int] = []
+    for asked in documents:
+        columns = zip(*(question.prompt for question in asked), strict=False)
+        shared = next(index for index, tokens in enumerate(columns) if len(set(tokens)) > 1)
+        read = engine.context()
+        read.feed(asked[0].prompt[:shared])
+        for question in asked:
+            report(Progress("measure", len(scores), sum(map(len, documents))))
+            context, greedy = read.fork(), Sampler(Sampling(temperature=0), [])
+            tokens = generate(
+                context, context.feed(question.prompt[shared:]), greedy, 32 + 32 * len(question.answers)
+            )
+            text = engine.template.tokenizer.decode(
+                list(takewhile(lambda t: t not in engine.end_tokens, tokens))
+            )
+            scores.append(sum(answer in text for answer in question.answers))
     return scores
 
 
-def summarise(asked: list[Question], full: list[int], ours: list[int]) -> dict[str, object]:
+def summarise(documents: list[list[Question]], full: list[int], ours: list[int]) -> dict[str, object]:
+    asked = [question for some in documents for question in some]
+
     def tally(kinds: set[str]) -> dict[str, int]:
         rows = [
             (len(q.answers), *pair) for q, *pair in zip(asked, full, ours, strict=True) if q.kind in kinds

@@ -3,7 +3,7 @@
 import itertools
 import statistics
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -75,24 +75,24 @@ def filler(engine: Engine, count: int) -> list[int]:
 
 def race(
     engine: Engine,
-    contenders: Sequence[Contender],
+    contenders: Mapping[str, Contender],
     depths: Sequence[int],
     prompt_tokens: int,
     steps: int,
     rounds: int,
     report: Report,
-) -> dict[int, list[list[Timing]]]:
+) -> dict[int, dict[str, list[Timing]]]:
     """For each depth and contender, a timing from each round."""
     needed, limit = max(depths) + max(prompt_tokens, steps), engine.plan.model.context
     if needed > limit:
         raise ContextLengthError(needed, limit)
     text = filler(engine, needed)
-    for depth, contender in itertools.product(sorted(set(depths)), contenders):
+    for depth, contender in itertools.product(sorted(set(depths)), contenders.values()):
         contender.reach(text[:depth], report)
         contender.time(depth, text[:2], 2)  # warms up
-    timings: dict[int, list[list[Timing]]] = {depth: [[] for _ in contenders] for depth in depths}
-    turns = list(itertools.product(range(rounds), timings, enumerate(contenders)))
-    for done, (_, depth, (index, contender)) in enumerate(turns):
+    timings = {depth: {name: list[Timing]() for name in contenders} for depth in depths}
+    turns = list(itertools.product(range(rounds), timings, contenders.items()))
+    for done, (_, depth, (name, contender)) in enumerate(turns):
         report(Progress("measure", done, len(turns)))
-        timings[depth][index].append(contender.time(depth, text[depth : depth + prompt_tokens], steps))
+        timings[depth][name].append(contender.time(depth, text[depth : depth + prompt_tokens], steps))
     return timings

@@ -199,11 +199,14 @@ def test_bench_reports_each_depth_beside_transformers(localtri, tiny_folder):
         "--window",
         8,
     )
-    result = localtri("bench", tiny_folder, *words, "--peer", "--json").json
+    result = localtri("bench", tiny_folder, *words, "--peer", "--beside", "prune", "--json").json
     assert [run["depth"] for run in result["runs"]] == [0, 400]
-    assert [run["prune_share"] > 0 for run in result["runs"]] == [False, True]
+    assert result["runs"][0]["prune_share"] == 0
     for run in result["runs"]:
-        assert run["decode_ratio"] == run["decode_tok_s"] / run["transformers_decode_tok_s"]
+        assert set(run["beside"]) == {"prune", "transformers"}
+        assert all(
+            each["prefill_tok_s"] > 0 < each["decode_tok_s"] for each in (run, *run["beside"].values())
+        )
     assert result["machine"]["torch"] == torch.__version__
 
 

@@ -110,3 +110,12 @@ def test_the_triton_kernels_recall_as_the_plain_ones_do(small_engine, kv_dtype):
     ]
     for (_, found), (_, expected) in zip(*(play(engine, history, None) for engine in engines), strict=True):
         torch.testing.assert_close(found, expected, atol=1e-3 if kv_dtype == "model" else 0.1, rtol=0)
+
+
+def test_a_rewind_brings_back_the_recent_tokens_that_a_later_recall_let_go(small_engine):
+    engine = small_engine()
+    context = engine.context()
+    context.feed(tiny.tokens(120))
+    context.feed(tiny.tokens(12, seed=1))
+    context.rewind(120)
+    assert_sound(engine, context)
