@@ -1,6 +1,7 @@
 """All the code that only a CUDA card can run, beside the kernels. It follows PyTorch's "CUDA semantics"."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar
 
 import torch
@@ -39,14 +40,36 @@ def release(device: torch.device) -> None:
         torch.cuda.empty_cache()
 
 
+def limit(device: torch.device, size: int) -> None:
+    """Let PyTorch's allocator take `size` more bytes. Past that it gives back what it caches, or fails."""
+    allowed = torch.cuda.memory_reserved(device) + size
+    total = torch.cuda.get_device_properties(device).total_memory
+    torch.cuda.set_per_process_memory_fraction(min(1.0, allowed / total), device)
+
+
+def ran_out(error: BaseException) -> bool:
+    """PyTorch's allocator, the driver, Triton and cuBLAS each say so in their own way."""
+    return isinstance(error, torch.OutOfMemoryError) or any(
+        words in str(error) for words in ("out of memory", "ALLOC_FAILED")
+    )
+
+
 def synchronise(device: torch.device) -> None:
     if device.type == "cuda":
         torch.cuda.synchronize(device)
 
 
-def host_tensor(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Host memory for `device` to read. A card can copy from it while it computes only if it is pinned."""
-    return torch.empty(shape, dtype=dtype, pin_memory=device.type == "cuda")
+def host_tensor(shape: tuple[int, ...], dtype: torch.dtype, pin: bool) -> Tensor:
+    """A card can copy from pinned memory while it computes. Some systems, such as WSL, pin only so much."""
+    if pin:
+        with suppress(RuntimeError):
+            return torch.empty(shape, dtype=dtype, pin_memory=True)
+    return torch.empty(shape, dtype=dtype)
+
+
+def release_pinned() -> None:
+    """Hand back to the system the pinned memory that PyTorch holds unused."""
+    torch.accelerator.empty_host_cache()
 
 
 class Conveyor:

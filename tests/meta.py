@@ -42,7 +42,7 @@ def blueprint(name="Qwen3-32B-AWQ", vram="22.5GiB", **options):
 class Card(TorchDispatchMode):
     """Makes `meta` behave as a card does: it counts the bytes in use, and only a copy may mix devices.
 
-    What is copied to the host arrives as zeros. Reading a single value fails, as on any `meta` tensor.
+    What reaches the host is all ones, so recall fetches all that it may. Reading a single value fails.
     """
 
     def __init__(self):
@@ -56,9 +56,12 @@ class Card(TorchDispatchMode):
             return operation(*args, **kwargs)
         if operation is torch.ops.aten.copy_.default:
             assert torch.broadcast_shapes(args[0].shape, args[1].shape) == args[0].shape
+            if args[0].is_meta != args[1].is_meta:
+                self._cross(args[0] if args[0].is_meta else args[1])
             return args[0] if args[0].is_meta or args[1].is_meta else operation(*args, **kwargs)
         if operation is torch.ops.aten._to_copy.default and args[0].is_meta and kwargs.get("device") == CPU:
-            return torch.zeros(args[0].shape, dtype=kwargs.get("dtype") or args[0].dtype)
+            self._cross(args[0])
+            return torch.ones(args[0].shape, dtype=kwargs.get("dtype") or args[0].dtype)
         given = [t for arg in args for t in (arg if isinstance(arg, list | tuple) else [arg])]
         devices = {t.device for t in given if isinstance(t, torch.Tensor) and t.dim()}
         assert len(devices) <= 1, f"{operation} mixes devices"
@@ -67,6 +70,10 @@ class Card(TorchDispatchMode):
             if isinstance(tensor, torch.Tensor) and tensor.is_meta:
                 self._count(tensor.untyped_storage())
         return result
+
+    def _cross(self, tensor):
+        """A strided view passes to or from the host through a contiguous buffer on the card."""
+        self.peak = max(self.peak, self.used + tensor.nbytes * (not tensor.is_contiguous()))
 
     def _count(self, storage):
         if storage not in self._counted:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
 from localtri.cache.pages import Page, PageStore
@@ -59,19 +58,19 @@ class Archive:
         for index, page in enumerate(self.pages[: self._count(stop)]):
             yield side_by_side(page.kv[layers]), min(self.store.rows, stop - index * self.store.rows)
 
-    def gather(self, layers: slice, positions: Tensor) -> KV:
-        """For each head, the rows at its own positions: [layers · kv_heads, count] → the same by head_dim."""
-        page_of, order = (positions.flatten() // self.store.rows).sort()
-        within = positions % self.store.rows + torch.arange(len(positions))[:, None] * self.store.rows
+    def gather(self, layers: slice, heads: Tensor, positions: Tensor) -> KV:
+        """The row of each pair of a head, counted across the layers, and a position: [pairs, head_dim]."""
+        page_of, order = (positions // self.store.rows).sort()
+        within = heads * self.store.rows + positions % self.store.rows
         sizes = page_of.bincount(minlength=len(self.pages)).tolist()
         found = self.pages[0].kv.map(lambda t: t.new_empty(len(order), *t.shape[3:]))
         for page, places, rows in zip(
-            self.pages, order.split(sizes), within.flatten()[order].split(sizes), strict=True
+            self.pages, order.split(sizes), within[order].split(sizes), strict=True
         ):
             if len(rows):
                 for target, source in zip(found.tensors, page.kv[layers].tensors, strict=True):
                     target.index_copy_(0, places, source.flatten(0, 2).index_select(0, rows))
-        return found.map(lambda t: t.unflatten(0, positions.shape))
+        return found
 
     def _parts(self, layer: int, start: int, stop: int) -> Iterator[tuple[int, KV]]:
         size = self.store.rows

@@ -1,5 +1,6 @@
 """What one conversation keeps in `recall` and `exact`: residents on the device, and all on the host."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Self
@@ -20,7 +21,9 @@ from localtri_kernels.reference import COLD
 QUESTION = 512  # the tokens at a prompt's end whose queries choose what its answer starts with
 QUERIES = 2  # the latest of an answer, which choose at each recall; on a card more cost next to nothing
 CARD_QUERIES = 16
-EXCHANGED = 0.25  # the share of recall's rows that can change at once during an answer
+# The most rows of a head that come back at once, after a prompt and during an answer. The host gathers
+# them while a card waits. During an answer they are also at most a quarter of recall's rows.
+PROMPT_ROWS, ANSWER_ROWS = 2048, 256
 # A recall reads all the archive's keys, and a decode step all the weights. There are this many steps
 # between recalls for each time that the keys outweigh the weights. A card's keys come over PCIe.
 CPU_PATIENCE, CARD_PATIENCE = 150, 240
@@ -113,20 +116,15 @@ class ArchivedMemory(Memory):
         for layers in recaller.staging.groups if latest else ():
             queries = torch.stack([each[layers] for each in latest]).flatten(1, 2)
             # Heat is measured against the residents, while the queries' own rows are still their last.
-            asked.append(
-                (
-                    layers,
-                    queries,
-                    self.kernels.attend(queries, side_by_side(self.rows(layers)), True, None).lse,
-                )
-            )
+            _, lse = self.kernels.attend(queries, side_by_side(self.rows(layers)), True, None)
+            asked.append((layers, queries, lse))
         if prune:
             self.prune()
         with self.rewriting():
             self._cool(self.position)
+            most = min(math.ceil(recaller.rows / 4), ANSWER_ROWS)
             for layers, queries, lse in asked:
                 heat = recaller.heat(self.archive, layers, queries, lse, self.position, self.chosen_at)
-                most = max(1, int(EXCHANGED * recaller.rows))
                 recaller.exchange(self.archive, self.slot, layers, heat, self.position, most)
 
     def _keep(self, view: LayerView) -> Tensor:
@@ -184,7 +182,7 @@ class ArchivedMemory(Memory):
             positions.fill_(stop)
         elif self._absent:
             rows = torch.arange(budget, device=positions.device).expand_as(positions)
-            recaller.fetch(self.archive, self.slot, layers, positions.long().clamp_max(stop - 1), rows)
+            recaller.fetch(self.archive, self.slot, layers, positions.long(), rows, positions < stop)
         if self.distrusted or self.rewound:
             lateness = torch.linspace(COLD - 1, COLD, stop, device=positions.device).expand(
                 len(positions), -1
@@ -195,6 +193,9 @@ class ArchivedMemory(Memory):
     def park(self) -> None:
         super().park()
         self._queries = [queries.cpu() for queries in self._queries]
+
+    def shed(self) -> None:
+        self.rewind(self.archive.length)
 
     def fork(self) -> Self:
         twin = super().fork()
@@ -260,5 +261,5 @@ class _ArchivePass(ChunkPass):
             end, asking = memory.position + self.tokens, slice(-self._asking, None)
             stop = end if self.overflows else memory.chosen_at
             heat = recaller.heat(archive, layers, queries[asking], lse[asking], end, stop)
-            recaller.exchange(archive, memory.slot, layers, heat, end, recaller.rows)
+            recaller.exchange(archive, memory.slot, layers, heat, end, min(recaller.rows, PROMPT_ROWS))
         return out

@@ -120,6 +120,10 @@ class Memory:
         """Move to the host, and leave the slot to another conversation."""
         self._parked = self._parked or self._state()
 
+    def shed(self) -> None:
+        """Go back to where parking needs no more room on the host."""
+        self.rewind(0)
+
     def settle(self) -> None:
         """Make the slot's rows this conversation's, before any work on them."""
         if self._parked is not None:
@@ -153,17 +157,21 @@ class Memory:
 
     def _state(self) -> State:
         notes = {name: note[self.slot, ..., : self.chosen] for name, note in self.cache.notes.items()}
-        tensors = notes | self._saved_rows()
-        return {
-            name: t.to("cpu", copy=True, memory_format=torch.contiguous_format) for name, t in tensors.items()
+        return self._saved_rows() | {
+            name: note.to("cpu", copy=True).contiguous() for name, note in notes.items()
         }
 
     def _saved_rows(self) -> State:
-        return {f"rows.{index}": tensor for index, tensor in enumerate(self.rows(slice(None)).tensors)}
+        """A layer at a time, since a card copies a strided view through a buffer of the same size."""
+        rows = self.rows(slice(None))
+        saved = KV.allocate(tuple(rows.keys.shape), rows.keys.dtype, torch.empty)
+        for layer in range(self.plan.model.layers):
+            saved[layer].copy_(rows[layer])
+        return {f"rows.{index}": tensor for index, tensor in enumerate(saved.tensors)}
 
     def _restore_rows(self, state: State) -> None:
         saved = KV(*(state[f"rows.{index}"] for index in range(len(self.cache.kv.tensors))))
-        for layer in range(self.plan.model.layers):  # a copy to a strided view goes through a device buffer
+        for layer in range(self.plan.model.layers):
             self.rows(layer).copy_(saved[layer].span(0, self.resident))
 
 

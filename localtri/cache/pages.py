@@ -47,7 +47,7 @@ class PageStore:
         self._allocate = partial(
             KV.allocate, (model.layers, model.kv_heads, self.rows, model.head_dim), plan.kv_dtype
         )
-        self._device = device
+        self._pin = device.type == "cuda" and plan.recalls
         self._in_ram: weakref.WeakSet[Page] = weakref.WeakSet()
 
     @property
@@ -55,13 +55,18 @@ class PageStore:
         return len(self._in_ram) * self.page_bytes
 
     def new(self) -> Page:
-        room = min(self.ram_limit - self.ram_bytes, psutil.virtual_memory().available - SPARE_RAM)
-        if self.page_bytes <= room:
-            with suppress(RuntimeError, MemoryError):  # the system may refuse to pin, or to give, that much
-                page = Page(self._allocate(partial(card.host_tensor, device=self._device)))
+        if self.ram_bytes + self.page_bytes <= self.ram_limit and self._host_has_room():
+            with suppress(RuntimeError, MemoryError):
+                page = Page(self._allocate(partial(card.host_tensor, pin=self._pin)))
                 self._in_ram.add(page)
                 return page
         return self._spilled()
+
+    def _host_has_room(self) -> bool:
+        needed = self.page_bytes + SPARE_RAM
+        if self._pin and psutil.virtual_memory().available < needed:
+            card.release_pinned()
+        return psutil.virtual_memory().available >= needed
 
     def _spilled(self) -> Page:
         """The file has no name, so not even a crash leaves it behind."""

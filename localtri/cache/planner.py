@@ -17,7 +17,8 @@ CARD_CHUNKS = (2048, 1024, 512)  # tokens of a prompt read at once, the fastest 
 CPU_CHUNK = 512
 PAGE_ROWS = 2048  # at most
 # Beside our tensors, a card holds CUDA's own context, the graph's pool and the allocator's loose ends.
-CARD_RESERVE = 640 * 2**20
+CUDA_CONTEXT = 384 * 2**20
+CARD_RESERVE = CUDA_CONTEXT + 256 * 2**20
 
 
 @dataclass(frozen=True)

@@ -92,18 +92,22 @@ class Recall:
         offered, wanted = offers.topk(most)
         weakest, rows = ranks.topk(most, largest=False)
 
-        # Where the resident wins, it is fetched again. That keeps every shape fixed.
         taken = offered > weakest
-        wanted = wanted.where(taken, held.gather(1, rows))
-        self.fetch(archive, slot, layers, wanted, rows)
-        positions.scatter_(1, rows, wanted.int())
-        worth.scatter_(1, rows, heat.gather(1, wanted).where(taken, worth.gather(1, rows)))
+        self.fetch(archive, slot, layers, wanted, rows, taken)
+        positions.scatter_(1, rows, wanted.int().where(taken, positions.gather(1, rows)))
+        worth.scatter_(
+            1, rows, heat.gather(1, wanted.clamp_max(stop - 1)).where(taken, worth.gather(1, rows))
+        )
         favoured.scatter_(1, rows, favoured.gather(1, rows) & ~taken)
 
-    def fetch(self, archive: Archive, slot: int, layers: slice, positions: Tensor, rows: Tensor) -> None:
-        """Copy the archive's `positions` into the slot's `rows`, both int64 [heads, count]."""
-        found = archive.gather(layers, positions.cpu())
-        heads = torch.arange(len(rows), device=rows.device)[:, None]
+    def fetch(
+        self, archive: Archive, slot: int, layers: slice, positions: Tensor, rows: Tensor, where: Tensor
+    ) -> None:
+        """Copy the archive's `positions` to the slot's `rows`, `where` it is set. All are [heads, count]."""
+        heads, columns = where.cpu().nonzero().unbind(1)
+        found = archive.gather(layers, heads, positions.cpu()[heads, columns])
+        heads, columns = heads.to(rows.device), columns.to(rows.device)
+        rows = rows[heads, columns]
         for target, source in zip(
             side_by_side(self.cache.kv[slot, layers]).tensors, found.tensors, strict=True
         ):

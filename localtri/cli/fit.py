@@ -1,5 +1,6 @@
 """`localtri fit`: where the memory would go, before any weight is downloaded."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -7,7 +8,8 @@ from rich.table import Table
 
 from localtri.cli.display import Status, inert, print_json, results
 from localtri.cli.options import AsJson, Given, Model, check
-from localtri.errors import OptionError
+from localtri.errors import ModelError, OptionError
+from localtri.events import Notice
 from localtri.models import catalog
 from localtri.options import Options, parse_size
 
@@ -36,7 +38,13 @@ def fit(
 
     with Status() as status:
         backend = Backend.imagine(options) if options.vram is not None else Backend.choose(options, status)
-        blueprint = Blueprint.draw(open_checkpoint(model), backend)
+        try:
+            blueprint = Blueprint.draw(open_checkpoint(model), backend)
+        except ModelError as error:
+            if Path(model).exists() or not (entry := catalog.find(model)):
+                raise
+            status(Notice(f"{error} This plan is from the catalog's shapes."))
+            blueprint = Blueprint.draw(entry, backend)
     plan = blueprint.plan
     if as_json:
         facts = {"fits": plan.fits, "context": plan.model.context, "kv_dtype": plan.kv_name}

@@ -63,11 +63,11 @@ class Backend:
 
     def memory_bytes(self) -> int:
         """What a plan may spend."""
-        if not self.on_card:
-            return psutil.virtual_memory().total
         limits = [] if self.options.vram is None else [parse_size("vram", self.options.vram)]
         if self.device.type == "cuda":
             limits.append(card.free_bytes(self.device) - FREE_MARGIN)
+        elif not self.on_card:
+            limits.append(psutil.virtual_memory().total)
         return min(limits)
 
     def kernels(self, shapes: Shapes, report: Report) -> Kernels:

@@ -83,9 +83,9 @@ class Context:
         try:
             if len(tokens) > 1:
                 return finish(self.read(tokens))
+            finish(self._catch_up())
             if self.needs_verifying:
                 return self.verify(tokens)[0]
-            finish(self._catch_up())
             with self._runtime.running(self._memory):
                 logits, queries = self._runtime.step(self._memory, tokens[0])
                 self._memory.stepped(queries)
@@ -116,6 +116,7 @@ class Context:
 
         There is then room to `verify` those tokens and one more, and to take them back, with no prune.
         """
+        finish(self._catch_up())
         memory = self._archived()
         with self._runtime.running(memory):
             if tokens and memory.overflows(tokens + 1):

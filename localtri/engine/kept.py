@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 from localtri.engine.context import Context
 from localtri.engine.runtime import Runtime
@@ -9,18 +10,25 @@ from localtri.errors import DeviceError, StorageError
 
 MOST = 16
 ALWAYS = 2  # a long conversation outlives a side request, however little memory there is
-WORTH_KEEPING = 16  # tokens past the common prefix
+# A request that parts from an earlier one only in its answer, or in a few last lines, takes its place.
+WORTH_KEEPING = 64  # tokens of the earlier prompt
+
+
+class _Kept(NamedTuple):
+    context: Context
+    prompt_tokens: int
 
 
 class KeptContexts:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._contexts: list[Context] = []  # the least recently used first
+        self._kept: list[_Kept] = []  # the least recently used first
 
     @property
     def nbytes(self) -> int:
         """Host memory, in RAM or spilled. What several contexts share counts once."""
-        return sum({key: size for kept in self._contexts for key, size in kept.host_parts().items()}.values())
+        parts = {key: size for kept in self._kept for key, size in kept.context.host_parts().items()}
+        return sum(parts.values())
 
     @contextmanager
     def borrow(self, token_ids: list[int]) -> Iterator[Context]:
@@ -32,24 +40,22 @@ class KeptContexts:
             yield context
         finally:
             if len(context):
-                self._contexts.append(context)
+                self._kept.append(_Kept(context, min(len(token_ids), len(context))))
 
     def _take(self, token_ids: list[int]) -> Context:
-        reusable = [kept.reusable(token_ids) for kept in self._contexts]
-        length, index = max(((length, index) for index, length in enumerate(reusable)), default=(0, 0))
+        reusable = ((kept.context.reusable(token_ids), index) for index, kept in enumerate(self._kept))
+        length, index = max(reusable, default=(0, 0))
         if not length:
             return Context(self._runtime)
         # The context itself goes on, as it may be on the device already, and a fork keeps what it loses.
-        context = self._contexts.pop(index)
-        if len(context) - length >= WORTH_KEEPING:
-            with suppress(
-                DeviceError, StorageError
-            ):  # with no room for it, that part is read again if needed
-                self._contexts.append(context.fork())
+        context, prompt_tokens = self._kept.pop(index)
+        if prompt_tokens - length >= min(WORTH_KEEPING, length):
+            with suppress(DeviceError, StorageError):  # with no room for it, it is read again if needed
+                self._kept.append(_Kept(context.fork(), prompt_tokens))
         context.rewind(length)
         return context
 
     def _trim(self, needed: int) -> None:
         limit = self._runtime.pages.ram_limit - needed
-        while len(self._contexts) >= MOST or (len(self._contexts) >= ALWAYS and self.nbytes > limit):
-            del self._contexts[0]
+        while len(self._kept) >= MOST or (len(self._kept) >= ALWAYS and self.nbytes > limit):
+            del self._kept[0]

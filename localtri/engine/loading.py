@@ -37,9 +37,9 @@ class Blueprint:
     backend: Backend
 
     @staticmethod
-    def draw(checkpoint: Checkpoint, backend: Backend) -> "Blueprint":
-        spec = ModelSpec.read(checkpoint.name, checkpoint.config, backend.options.context)
-        headers = checkpoint.headers()
+    def draw(source: Checkpoint | catalog.Entry, backend: Backend) -> "Blueprint":
+        spec = ModelSpec.read(source.name, source.config, backend.options.context)
+        headers = None if isinstance(source, catalog.Entry) else source.headers()
         if headers is not None:
             inventory.check(spec, headers)
         footprint = inventory.footprint(spec, headers, backend.dtype(spec))
@@ -61,14 +61,10 @@ class Blueprint:
 
 def best_model(backend: Backend) -> str | None:
     """The first model of the catalog that runs here with a budget worth having."""
-    memory = int(backend.memory_bytes() * (1 if backend.on_card else CPU_SHARE))
-    options = replace(backend.options, budget=max(planner.CPU_BUDGET, backend.options.least_budget))
-    for entry in catalog.entries():
-        spec = ModelSpec.read(entry.name, entry.config)
-        footprint = inventory.footprint(spec, None, backend.dtype(spec))
-        if planner.plan(footprint, options, backend.on_card, memory).fits:
-            return entry.name
-    return None
+    memory = max(0, int(backend.memory_bytes() * (1 if backend.on_card else CPU_SHARE)))
+    budget = max(planner.CPU_BUDGET, backend.options.least_budget)
+    modest = replace(backend, options=replace(backend.options, budget=budget, vram=memory, context=None))
+    return next((entry.name for entry in catalog.entries() if Blueprint.draw(entry, modest).plan.fits), None)
 
 
 def load(
@@ -81,6 +77,8 @@ def load(
         raise blueprint.refusal()
     given = store.open_profile(Path(options.profile).expanduser(), spec) if options.profile else None
     shards = checkpoint.fetch(report)
+    if backend.device.type == "cuda" and options.vram is not None:
+        card.limit(backend.device, plan.vram_bytes - planner.CUDA_CONTEXT)
     with memory_errors():
         kernels = backend.kernels(kernel_shapes(spec, plan, inventory.scale_dtype(shards.headers)), report)
         decoder = Loader(spec, shards, kernels, backend.device, plan.model.dtype, report).load(

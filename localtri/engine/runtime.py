@@ -18,7 +18,7 @@ from localtri.cache.resident import ResidentCache
 from localtri.cache.selection import Selector
 from localtri.cache.staging import Staging
 from localtri.engine.step import DecodeStep
-from localtri.errors import DeviceError
+from localtri.errors import DeviceError, StorageError
 from localtri.events import Report
 from localtri.models.decoder import Attention, Decoder
 from localtri.options import Options
@@ -29,16 +29,26 @@ def memory_errors() -> Iterator[None]:
     """Turn an allocator's failure into a message."""
     try:
         yield
-    except torch.OutOfMemoryError as error:
-        raise DeviceError(
-            "The card ran out of memory. Close what else uses it, or lower --vram or --budget."
-        ) from error
     except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "allocate memory" not in str(error):
-            raise
-        raise DeviceError(
-            "This machine ran out of memory. Close other programs, or lower --budget."
-        ) from error
+        if card.ran_out(error):
+            raise DeviceError(
+                "The card ran out of memory. Close what else uses it, or lower --vram or --budget."
+            ) from error
+        if isinstance(error, MemoryError) or "allocate memory" in str(error):
+            raise DeviceError(
+                "This machine ran out of memory. Close other programs, or lower --budget."
+            ) from error
+        raise
+
+
+def _park(memory: Memory) -> None:
+    """What finds no room on the host is given up, to be read again, so that it cannot block the others."""
+    try:
+        with memory_errors():
+            memory.park()
+    except (DeviceError, StorageError):
+        memory.shed()
+        memory.park()
 
 
 class Runtime:
@@ -77,7 +87,7 @@ class Runtime:
             occupant = self._occupant() if self._occupant else None
             if occupant is not memory:
                 if occupant:
-                    occupant.park()
+                    _park(occupant)
                 self._occupant = weakref.ref(memory)
             memory.settle()
             yield

@@ -26,6 +26,8 @@ class DecodeStep:
             try:
                 self._run = card.capture(self.compute)
             except RuntimeError as error:
+                if card.ran_out(error):
+                    raise  # the warm-up makes room, which costs less than having no graph
                 cause = str(error).partition("\n")[0]
                 report(Notice(f"The decode step's CUDA graph failed ({cause}), so it runs kernel by kernel."))
 

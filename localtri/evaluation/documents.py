@@ -9,13 +9,6 @@ from localtri.chat.template import Template
 
 Messages = list[dict[str, str]]
 
-# What agents put after a question: 50 tokens or so that say nothing about it.
-BOILERPLATE = (
-    "[Runtime note: the session is local and the workspace is read-only. Reply in plain text, in the "
-    "language of the user. Do not call any tool unless it is needed, and do not mention this note in "
-    "your reply to the user.]"
-)
-
 
 @dataclass(frozen=True)
 class Kind:
@@ -81,5 +74,5 @@ def conversation(lines: list[str], question: str) -> Messages:
     return [
         {"role": "user", "content": "Read this document.\n\n" + "\n".join(lines)},
         {"role": "assistant", "content": "I have read it."},
-        {"role": "user", "content": f"{question}\n\n{BOILERPLATE}"},
+        {"role": "user", "content": question},
     ]

@@ -13,6 +13,8 @@ from localtri.evaluation.documents import conversation, document
 from localtri.events import Progress, Report
 from localtri.options import Sampling
 
+LOOP = 12  # tokens
+
 
 @dataclass(frozen=True)
 class Transcript:
@@ -21,10 +23,16 @@ class Transcript:
     expected: Tensor  # log-probabilities [answer, vocabulary] after each of its tokens, on the host
 
 
+def _repeats(answer: list[int]) -> list[int]:
+    """The tokens that would complete a run of LOOP that the answer already has."""
+    last = answer[1 - LOOP :]
+    return [answer[end] for end in range(LOOP - 1, len(answer)) if answer[end + 1 - LOOP : end] == last]
+
+
 def write(
     engine: Engine, documents: int, tokens: int, length: int, temperature: float, seed: int, report: Report
 ) -> list[Transcript]:
-    """Answers of `length` tokens. An end token is passed over, so that all are as long."""
+    """Answers of `length` tokens, which may neither end nor loop: a loop needs no document."""
     draw, transcripts = random.Random(seed), []
     for index in range(documents):
         report(Progress("measure", index, documents))
@@ -33,7 +41,7 @@ def write(
         sampler, context = Sampler(Sampling(temperature=temperature, seed=seed), prompt), engine.context()
         logits, answer, expected = context.feed(prompt), list[int](), []
         for _ in range(length):
-            logits[list(engine.end_tokens)] = -torch.inf
+            logits[[*engine.end_tokens, *_repeats(answer)]] = -torch.inf
             answer.append(sampler.sample(logits, answer))
             logits = context.feed(answer[-1:])
             expected.append(logits.log_softmax(-1).cpu())

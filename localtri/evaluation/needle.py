@@ -26,6 +26,12 @@ THINGS = (
 )
 SYLLABLES = "bra", "dor", "fen", "gal", "kir", "lum", "mor", "nex", "pol", "ros", "tav", "vel", "wyn", "zar"
 TOGETHER = 5  # facts that one answer must quote
+# What agents put after a question: 50 tokens or so that say nothing about it.
+BOILERPLATE = (
+    "[Runtime note: the session is local and the workspace is read-only. Reply in plain text, in the "
+    "language of the user. Do not call any tool unless it is needed, and do not mention this note in "
+    "your reply to the user.]"
+)
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,12 @@ def _facts(draw: random.Random) -> Iterator[Fact]:
 def questions(engine: Engine, documents: int, tokens: int, seed: int) -> list[list[Question]]:
     """For each document, the questions on it."""
     draw, found = random.Random(seed), []
+
+    def prompt(lines: list[str], question: str) -> list[int]:
+        return engine.template.render(
+            conversation(lines, f"{question}\n\n{BOILERPLATE}"), think=False
+        ).token_ids
+
     for index in range(documents):
         _, lines = document(engine.template, index, tokens, draw)
         facts = list(_facts(draw))
@@ -83,16 +95,9 @@ def questions(engine: Engine, documents: int, tokens: int, seed: int) -> list[li
         asked = [(fact.kind, fact.question, [fact.answer]) for fact in facts]
         for _ in range(2):
             names = ", ".join(f"the {thing} project" for thing in draw.sample(list(keys), TOGETHER))
-            several = f"What are the ticket numbers of {names}? Write a sentence for each project."
+            several = f"The document gives the ticket number of {names}. List all five numbers."
             asked.append(("five at once", several, list(keys.values())))
-        found.append(
-            [
-                Question(
-                    kind, engine.template.render(conversation(lines, text), think=False).token_ids, answers
-                )
-                for kind, text, answers in asked
-            ]
-        )
+        found.append([Question(kind, prompt(lines, text), answers) for kind, text, answers in asked])
     return found
 
 

@@ -36,6 +36,13 @@ def entries() -> list[Entry]:
     return found
 
 
+def find(name: str) -> Entry | None:
+    """By short name or Hub id, in any letter case."""
+    return next(
+        (entry for entry in entries() if name.lower() in (entry.name.lower(), entry.repo.lower())), None
+    )
+
+
 def cards() -> dict[str, Card]:
     """Every card, by a key such as "rtx4090"."""
     return {key: Card(card["name"], card["vram_gib"] << 30) for key, card in _read()["cards"].items()}

@@ -79,8 +79,7 @@ def open_checkpoint(model: str | Path) -> Checkpoint:
             raise ModelError(f"{path} is a file. Name the folder that holds {CONFIG} and the weights.")
 
     name, at, revision = text.partition("@")
-    repos = {key.lower(): entry.repo for entry in catalog.entries() for key in (entry.name, entry.repo)}
-    repo = repos.get(name.lower(), name)
+    repo = entry.repo if (entry := catalog.find(name)) else name
     if isinstance(model, str) and HUB_ID.fullmatch(repo):
         if at and not REVISION.fullmatch(revision):
             raise ModelError(f"{revision!r} is no revision. After the @, give a branch, tag or commit.")

@@ -5,6 +5,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from localtri_kernels import KV
 from tests import tiny
 
 ACTIONS = st.one_of(
@@ -56,13 +57,12 @@ def assert_sound(engine, context):
             assert len(set(kept)) == len(kept) <= engine.plan.budget + options.window
             assert protected <= set(kept) <= set(range(len(context)))
         if context.usage.archived_tokens and memory.chosen_at:
-            archived = memory.archive.gather(
-                slice(layer, layer + 1), memory.positions(layer)[:, : memory.chosen].long().cpu()
-            )
-            for resident, true in zip(
-                memory.rows(layer).span(0, memory.chosen).tensors, archived.tensors, strict=True
-            ):
-                assert torch.equal(resident.cpu(), true)
+            rows = memory.rows(layer)
+            archived = KV.allocate((2, memory.archive.length, 32), rows.keys.dtype, torch.empty)
+            memory.archive.read(layer, 0, archived)
+            chosen = torch.arange(2)[:, None], memory.positions(layer)[:, : memory.chosen].cpu()
+            for resident, true in zip(rows.span(0, memory.chosen).tensors, archived.tensors, strict=True):
+                assert torch.equal(resident.cpu(), true[chosen])
 
 
 @pytest.mark.parametrize("setup", SETUPS)

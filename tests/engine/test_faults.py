@@ -11,9 +11,11 @@ from safetensors.torch import load_file, save_file
 
 from localtri import Engine, card
 from localtri.engine import warm_up
+from localtri.engine.runtime import memory_errors
 from localtri.errors import DeviceError, StorageError
 from localtri.events import Progress, ignore
 from localtri.options import Options
+from localtri_kernels import KV
 from tests import meta, tiny
 from tests.engine.test_any_history import assert_sound
 
@@ -170,3 +172,29 @@ def test_the_warm_up_shrinks_a_plan_that_the_card_cannot_hold(monkeypatch):
     assert ["12,544" in notice.text for notice in notices] == [True]
     with pytest.raises(DeviceError, match="out of memory"):
         warm_up.warm_up(lambda plan: plan, planned, Options(budget=16384), ignore)
+
+
+@pytest.mark.parametrize("memory", ["prune", "recall", "exact"])
+def test_a_conversation_that_cannot_be_parked_blocks_no_other(small_engine, tiny_model, monkeypatch, memory):
+    engine = small_engine(memory=memory)
+    context, allocate = engine.context(), KV.allocate
+    context.feed(TOKENS[:60])
+
+    def no_room(shape, *rest):
+        return raiser(MemoryError)() if shape[-2] else allocate(shape, *rest)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(KV, "allocate", no_room)
+        patch.setattr(engine._runtime.pages, "new", raiser(StorageError("full")))
+        other = engine.context()
+        assert other.feed([1, 2]).isfinite().all()
+    assert_whole(engine, context, 60, tiny_model)
+
+
+@pytest.mark.parametrize(
+    "message",
+    ["CUDA error: out of memory", "Triton Error [CUDA]: out of memory", "CUBLAS_STATUS_ALLOC_FAILED"],
+)
+def test_every_way_in_which_a_card_runs_out_is_one_error(message):
+    with pytest.raises(DeviceError, match="card ran out"), memory_errors():
+        raise RuntimeError(message)

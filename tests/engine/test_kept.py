@@ -50,11 +50,11 @@ def test_prune_reuses_a_context_only_as_far_back_as_its_last_eviction(small_engi
 def test_contexts_share_a_common_prefix_without_copying_it(small_engine):
     engine = small_engine()
     pages, long = engine._runtime.pages, {"role": "system", "content": "word " * 200}
-    ask(engine, long, user("0"))
+    ask(engine, long, user("0" * 70))
     alone = pages.ram_bytes
     for number in range(1, 6):
-        assert ask(engine, long, user(str(number))).cached_tokens > 1000
-    assert alone < pages.ram_bytes <= alone + 5 * 3 * pages.page_bytes < 2 * alone
+        assert ask(engine, long, user(str(number) * 70)).cached_tokens > 1000
+    assert alone < pages.ram_bytes <= alone + 5 * 5 * pages.page_bytes < 2 * alone
 
 
 @pytest.mark.parametrize("memory", ["prune", "recall"])
@@ -77,3 +77,12 @@ def test_two_answers_under_way_do_not_mix(small_engine):
     for _ in range(100):
         last = [next(stream, event) for stream, event in zip(streams, last, strict=True)]
     assert [end.token_ids for end in last] == alone
+
+
+def test_a_chat_that_drops_its_answers_keeps_one_context(small_engine):
+    engine, messages = small_engine(budget="full"), [SYSTEM]
+    for turn in range(5):
+        messages += [user(str(turn))]
+        ask(engine, *messages)
+        messages += [{"role": "assistant", "content": "Not what it wrote."}]
+    assert engine._runtime.pages.ram_bytes == 0

@@ -70,6 +70,8 @@ def test_qwen3_32b_runs_within_its_plan_and_its_decode_step_never_changes():
         assert context.dropped == plan.window
         context.feed([0] * plan.chunk)
         assert first == last_row == traced_step(runtime, context)
+        Context(runtime).feed([0, 0])  # parks the first
+        context.feed([0])
         assert context.usage.resident_bytes == plan.kv_bytes
         assert 0.99 * plan.peak_bytes <= card.peak <= plan.peak_bytes <= 22.5 * meta.GIB
 

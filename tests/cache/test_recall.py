@@ -1,0 +1,64 @@
+import pytest
+import torch
+
+from localtri import Engine
+from localtri.evaluation.documents import conversation
+from localtri.events import Notice
+from tests import tiny
+from tests.cache import oracle
+
+
+def test_the_keys_that_a_prompt_attends_to_most_come_back(small_engine, tiny_model):
+    """By transformers' own attention weights."""
+    tokens, kept = tiny.tokens(402), {}
+    tiny_model.set_attn_implementation("eager")
+    weights = tiny_model(torch.tensor([tokens]), output_attentions=True).attentions[1][0, :, -2:, 2:380]
+    tiny_model.set_attn_implementation("sdpa")
+    wanted = weights.unflatten(0, (2, -1)).amax((1, 2)).argmax(-1) + 2
+    for memory in ("recall", "prune"):
+        context = small_engine(memory=memory).context()
+        context.feed(tokens[:400])
+        context.feed(tokens[400:])
+        kept[memory] = (context.resident_positions(1) == wanted[:, None]).any(1)
+    assert kept["recall"].all()
+    assert not kept["prune"].all()
+
+
+def test_a_decode_step_attends_to_the_residents_and_nothing_else(small_engine, tiny_model):
+    tokens, context = tiny.tokens(240), small_engine().context()
+    context.feed(tokens[:200])
+    visible, returned = torch.ones(2, 2, 240, 240, dtype=torch.bool).tril(), 0
+    for position in range(200, 240):
+        for layer in range(2):
+            row = visible[layer, :, position, :position].fill_(False)
+            row.scatter_(1, context.resident_positions(layer), True)
+            returned += int((row & ~visible[layer, :, position - 1, :position]).sum())
+        expected, _, _ = oracle.project(
+            tiny_model, tokens[: position + 1], visible[..., : position + 1, : position + 1]
+        )
+        torch.testing.assert_close(context.feed([tokens[position]]).cpu(), expected[-1], atol=1e-3, rtol=0)
+    assert returned > 0
+
+
+def test_a_conversation_within_the_budget_archives_nothing(small_engine):
+    context = small_engine().context()
+    context.feed(tiny.tokens(60))
+    context.feed([1])
+    assert (context.usage.archived_tokens, context.host_parts()) == (0, {})
+    context.feed(tiny.tokens(9))
+    assert context.usage.archived_tokens == 70
+
+
+@pytest.mark.parametrize("kv_dtype", ["model", "int8"])
+def test_a_real_model_recalls_a_fact_that_pruning_loses(smol, kv_dtype):
+    lines = [f"Shelf {number} of the store holds tins, jars and boxes of tea." for number in range(90)]
+    lines.insert(20, "The secret password of the store is 739214.")
+    messages, answers = conversation(lines, "What is the secret password of the store?"), {}
+    for memory in ("recall", "prune"):
+        engine = Engine.load(smol, budget=200, memory=memory, kv_dtype=kv_dtype)
+        *events, end = engine.chat(messages, temperature=0, max_tokens=24)
+        answers[memory] = end.text
+        assert any(isinstance(event, Notice) for event in events) == (memory == "prune")
+        assert end.kv.peak_resident <= 200 + 128 < end.prompt_tokens / 4
+    assert "739214" in answers["recall"]
+    assert "739214" not in answers["prune"]
