@@ -111,7 +111,8 @@ def converse(running, skip=0):
     memory = context._memory
     memory.archive.reserve(memory.position + skip)
     memory.advance(skip, pruned=True)
-    memory.archive.length, context._tokens = memory.position, [0] * memory.position
+    memory.archive.length = memory.position
+    context._tokens.extend([0] * skip)
     context.feed([0] * (plan.model.context - len(context) - 40))
     if plan.memory == "exact":
         with context.drafting(31) as step:

@@ -1,13 +1,14 @@
 """What one conversation keeps in `recall` and `exact`: residents on the device, and all on the host."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from localtri.cache import quotation
 from localtri.cache.archive import Archive, side_by_side
 from localtri.cache.memory import ChunkPass, Memory, State
 from localtri.cache.pages import PageStore
@@ -19,6 +20,7 @@ from localtri_kernels import KV, Kernels
 from localtri_kernels.reference import COLD
 
 QUESTION = 512  # the tokens at a prompt's end whose queries choose what its answer starts with
+QUESTION_LIFETIME = 32  # what a question wants has to last about this far into its answer
 QUERIES = 2  # the latest of an answer, which choose at each recall; on a card more cost next to nothing
 CARD_QUERIES = 16
 # The most rows of a head that come back at once, after a prompt and during an answer. The host gathers
@@ -28,6 +30,7 @@ PROMPT_ROWS, ANSWER_ROWS = 2048, 256
 # between recalls for each time that the keys outweigh the weights. A card's keys come over PCIe.
 CPU_PATIENCE, CARD_PATIENCE = 150, 240
 LEAST_INTERVAL = 4
+LONGEST_LIFETIME = 12  # heat that is spread wider, or kept longer, crowds out what is being quoted
 
 
 class ArchivedMemory(Memory):
@@ -67,7 +70,12 @@ class ArchivedMemory(Memory):
         plan = self.plan
         keys = self.position * plan.model.layers * plan.row_bytes // 2
         patience = CARD_PATIENCE if plan.on_card else CPU_PATIENCE
-        return max(LEAST_INTERVAL, round(patience * keys / plan.weight_bytes))
+        return max(LEAST_INTERVAL, min(plan.window, round(patience * keys / plan.weight_bytes)))
+
+    @property
+    def _lifetime(self) -> int:
+        """The tokens that an answer's heat is to serve for."""
+        return min(self.interval, LONGEST_LIFETIME)
 
     @contextmanager
     def reading(self, tokens: int, following: int) -> Iterator[AppendPass]:
@@ -101,6 +109,13 @@ class ArchivedMemory(Memory):
             self.advance(tokens, pruned=attention.overflows)
             self.archive.length = self.position
 
+    def stepping(self, token_ids: Sequence[int]) -> None:
+        if self.chosen_at:
+            stop = min(self.chosen_at, self.position - self.recaller.selector.recent)
+            if positions := quotation.upcoming(token_ids, stop):
+                with self.rewriting():
+                    self.recaller.quote(self.archive, self.slot, positions, self.chosen_at)
+
     def stepped(self, queries: Tensor) -> None:
         self.advance(1)
         if self.plan.prunes:
@@ -124,14 +139,16 @@ class ArchivedMemory(Memory):
             self._cool(self.position)
             most = min(math.ceil(recaller.rows / 4), ANSWER_ROWS)
             for layers, queries, lse in asked:
-                heat = recaller.heat(self.archive, layers, queries, lse, self.position, self.chosen_at)
+                heat = recaller.heat(
+                    self.archive, layers, queries, lse, self.position, self.chosen_at, self._lifetime
+                )
                 recaller.exchange(self.archive, self.slot, layers, heat, self.position, most)
 
     def _keep(self, view: LayerView) -> Tensor:
         return self.recaller.choose(self.slot, view, self.chosen)
 
     def _cool(self, position: int) -> None:
-        self.recaller.cool(self.slot, max(0, position - self.recalled_at))
+        self.recaller.cool(self.slot, max(0, position - self.recalled_at) / self._lifetime)
         self.recalled_at = position
 
     def _flush(self, ahead: int = 0) -> None:
@@ -260,6 +277,6 @@ class _ArchivePass(ChunkPass):
         if self._asking:
             end, asking = memory.position + self.tokens, slice(-self._asking, None)
             stop = end if self.overflows else memory.chosen_at
-            heat = recaller.heat(archive, layers, queries[asking], lse[asking], end, stop)
+            heat = recaller.heat(archive, layers, queries[asking], lse[asking], end, stop, QUESTION_LIFETIME)
             recaller.exchange(archive, memory.slot, layers, heat, end, min(recaller.rows, PROMPT_ROWS))
         return out

@@ -1,7 +1,7 @@
 """What one conversation keeps on the device, in `prune` mode: the paper's method, with no archive."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Self
 
@@ -68,6 +68,9 @@ class Memory:
         with self.rewriting(attention.overflows):
             yield attention
             self.advance(tokens, pruned=attention.overflows)
+
+    def stepping(self, token_ids: Sequence[int]) -> None:
+        """A decode step is about to run on the last of these tokens."""
 
     def stepped(self, queries: Tensor) -> None:
         """A decode step, with these queries [layers, heads, head_dim], has written the next row."""

@@ -2,6 +2,7 @@
 
 import copy
 import operator
+from array import array
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -37,7 +38,7 @@ class Context:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._memory = runtime.new_memory()
-        self._tokens: list[int] = []
+        self._tokens = array("i")  # which numpy reads at once, at each step
 
     def __len__(self) -> int:
         return len(self._tokens)
@@ -86,10 +87,11 @@ class Context:
             finish(self._catch_up())
             if self.needs_verifying:
                 return self.verify(tokens)[0]
+            self._tokens.extend(tokens)
             with self._runtime.running(self._memory):
+                self._memory.stepping(self._tokens)
                 logits, queries = self._runtime.step(self._memory, tokens[0])
                 self._memory.stepped(queries)
-            self._tokens += tokens
             return logits
         except BaseException:
             self.rewind(before)
@@ -104,7 +106,7 @@ class Context:
             yield Progress("prefill", done, len(tokens))
             done += len(chunk)
             last = self._read(chunk, len(tokens) - done)[-1:].clone()
-            self._tokens += chunk
+            self._tokens.extend(chunk)
             card.synchronise(last.device)  # or progress and cancelling would run ahead of the card
         yield Progress("prefill", done, len(tokens))
         with self._runtime.running(self._memory):
@@ -121,9 +123,11 @@ class Context:
         with self._runtime.running(memory):
             if tokens and memory.overflows(tokens + 1):
                 memory.recall(prune=True)
-            start = memory.position
+            start, drafted = memory.position, self._tokens[:]
 
             def step(token: int) -> Tensor:
+                drafted.append(token)
+                memory.stepping(drafted)
                 logits, _ = self._runtime.step(memory, token)
                 memory.advance(1)
                 return logits
@@ -139,7 +143,7 @@ class Context:
         with runtime.running(memory):
             with memory.verifying(len(token_ids)) as attention:
                 states = runtime.forward(token_ids, memory.position, attention)
-            self._tokens += token_ids
+            self._tokens.extend(token_ids)
             return runtime.decoder.logits(states)
 
     def recall(self) -> None:
@@ -165,18 +169,19 @@ class Context:
         """A second context in the same state. They share their archive, yet neither affects the other."""
         twin = copy.copy(self)
         with memory_errors():
-            twin._tokens, twin._memory = self.token_ids, self._memory.fork()
+            twin._tokens, twin._memory = self._tokens[:], self._memory.fork()
         return twin
 
     def save(self, path: str | Path) -> None:
         """Write the tokens and their cache to a file, for `Engine.load_context`."""
         with memory_errors():
-            saved.write(Path(path), self._runtime, self._tokens, self._memory.export())
+            saved.write(Path(path), self._runtime, self.token_ids, self._memory.export())
 
     @staticmethod
     def load(runtime: Runtime, path: str | Path) -> "Context":
         context = Context(runtime)
-        with memory_errors(), saved.read(Path(path), runtime) as (context._tokens, tensors):
+        with memory_errors(), saved.read(Path(path), runtime) as (tokens, tensors):
+            context._tokens.extend(tokens)
             context._memory.adopt(tensors)
         return context
 
@@ -189,7 +194,7 @@ class Context:
             return self._memory.positions(layer).cpu().long().sort().values
 
     def _catch_up(self) -> Generator[Progress, None, None]:
-        for chunk in self._chunks(self._tokens[self._memory.position :]):
+        for chunk in self._chunks(self._tokens[self._memory.position :].tolist()):
             yield Progress("prefill", self._memory.position, len(self))
             self._read(chunk, len(self) - self._memory.position - len(chunk))
 

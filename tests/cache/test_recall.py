@@ -25,18 +25,23 @@ def test_the_keys_that_a_prompt_attends_to_most_come_back(small_engine, tiny_mod
 
 
 def test_a_decode_step_attends_to_the_residents_and_nothing_else(small_engine, tiny_model):
-    tokens, context = tiny.tokens(240), small_engine().context()
+    tokens, engine = tiny.tokens(240), small_engine()
+    context, runtime = engine.context(), engine._runtime
     context.feed(tokens[:200])
-    visible, returned = torch.ones(2, 2, 240, 240, dtype=torch.bool).tril(), 0
-    for position in range(200, 240):
+    visible, returned, step = torch.ones(2, 2, 240, 240, dtype=torch.bool).tril(), 0, runtime.step
+
+    def noting_the_residents(memory, token):
         for layer in range(2):
-            row = visible[layer, :, position, :position].fill_(False)
-            row.scatter_(1, context.resident_positions(layer), True)
-            returned += int((row & ~visible[layer, :, position - 1, :position]).sum())
-        expected, _, _ = oracle.project(
-            tiny_model, tokens[: position + 1], visible[..., : position + 1, : position + 1]
-        )
-        torch.testing.assert_close(context.feed([tokens[position]]).cpu(), expected[-1], atol=1e-3, rtol=0)
+            row = visible[layer, :, memory.position, : memory.position].fill_(False)
+            row.scatter_(1, memory.positions(layer).long().cpu(), True)
+        return step(memory, token)
+
+    runtime.step = noting_the_residents
+    for end in range(201, 241):
+        logits = context.feed([tokens[end - 1]]).cpu()
+        expected, _, _ = oracle.project(tiny_model, tokens[:end], visible[..., :end, :end])
+        torch.testing.assert_close(logits, expected[-1], atol=1e-3, rtol=0)
+        returned += int((visible[..., end - 1, :190] & ~visible[..., end - 2, :190]).sum())
     assert returned > 0
 
 
